@@ -1,0 +1,175 @@
+"""The plant: a function, its steady state, and a count of its calls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector
+from ctrlsim.errors import CtrlsimError, InputError, PlantError
+
+
+class Jacobian(NamedTuple):
+    """A linearisation ``E x⁺ = A x + B u``, or ``E x' = A x + B u``. ``E=None`` is the identity."""
+
+    A: Matrix
+    B: Matrix
+    E: Matrix | None = None
+
+
+class Plant:
+    """A system ``x⁺ = f(x, u)``, or ``x' = f(x, u)`` if ``dt=0``, with a steady state.
+
+    Building a plant calls nothing. Calling it, ``plant(x, u)``, is one *query*.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, u)`` takes two 1-D arrays. It returns the next state, or the derivative if ``dt=0``.
+    x_ss, u_ss : array_like
+        The steady state and the input that holds it.
+    dt : float
+        The sampling time; 0 means continuous time.
+    weights : array_like, optional
+        One non-negative number a state: the diagonal of the inner product that measures states.
+        0 marks an algebraic state, which ``f`` computes but does not depend on.
+    output : callable or matrix, optional
+        The outputs ``y = output(x, u)``, or ``y = C x``. By default the state itself.
+    jacobian : callable, optional
+        ``jacobian(x, u)`` returns ``(A, B)``, dense or sparse. It serves analysis and
+        simulation; inference never uses it.
+    adjoint : callable, optional
+        ``adjoint(w)`` returns ``(Aᵀ w, Bᵀ w)`` at the steady state, for
+        ``stabilize(..., adjoint=True)``.
+    name : str, optional
+        The name in reports and errors.
+
+    Attributes
+    ----------
+    queries : int
+        The calls of ``f`` so far, whatever they were for.
+    adjoint_calls : int
+        The calls of the adjoint so far.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[Array, Array], ArrayLike],
+        x_ss: ArrayLike,
+        u_ss: ArrayLike,
+        dt: float = 0.1,
+        weights: ArrayLike | None = None,
+        *,
+        output: Callable[[Array, Array], ArrayLike] | Matrix | None = None,
+        jacobian: Callable[[Array, Array], tuple[Matrix, Matrix]] | None = None,
+        adjoint: Callable[[Array], tuple[ArrayLike, ArrayLike]] | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not callable(f):
+            raise InputError(f"f must be a function f(x, u), not {type(f).__name__}.")
+        self.x_ss, self.u_ss, self.dt, self.weights = operating_point(x_ss, u_ss, dt, weights)
+        self.name = name or "plant"
+        self.queries = 0
+        self.adjoint_calls = 0
+        self._f = f
+        self._jacobian = jacobian
+        self._adjoint = adjoint
+        self._output = output if callable(output) else None
+        self.C: Matrix | None = None
+        if output is not None and not callable(output):
+            self.C = as_matrix(output, "output", columns=self.n_states)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return self.x_ss.size
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs."""
+        return self.u_ss.size
+
+    def __call__(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """Make one query: return ``f(x, u)``, checked."""
+        x = as_vector(x, "x", self.n_states)
+        u = as_vector(u, "u", self.n_inputs)
+        self.queries += 1
+        where = f"query {self.queries} of {self.name}"
+        try:
+            answer = self._f(x, u)
+        except CtrlsimError:
+            raise
+        except Exception as error:
+            raise PlantError(f"{where} raised {type(error).__name__}: {error}") from error
+        return checked_answer(answer, self.n_states, where)
+
+    def output(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """Return the outputs at ``(x, u)``. This is not a query."""
+        x = np.asarray(x, dtype=float)
+        if self._output is not None:
+            return as_vector(self._output(x, np.asarray(u, dtype=float)), f"{self.name}'s output")
+        return x if self.C is None else self.C @ x
+
+    def jacobian(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Jacobian | None:
+        """Return the exact linearisation, by default at the steady state; None if unknown."""
+        if self._jacobian is None:
+            return None
+        A, B = self._jacobian(*self._point(x, u))
+        n, p = self.n_states, self.n_inputs
+        return Jacobian(as_matrix(A, "jacobian's A", n, n), as_matrix(B, "jacobian's B", n, p))
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether `adjoint` can be called."""
+        return self._adjoint is not None
+
+    def adjoint(self, w: ArrayLike) -> tuple[Array, Array]:
+        """Return ``(Aᵀ w, Bᵀ w)`` for the linearisation of ``f`` at the steady state."""
+        if self._adjoint is None:
+            raise InputError(f"{self.name} has no adjoint. Give one with Plant(..., adjoint=).")
+        self.adjoint_calls += 1
+        where = f"adjoint call {self.adjoint_calls} of {self.name}"
+        answer = self._adjoint(as_vector(w, "w", self.n_states))
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise PlantError(f"{where} must return the pair (Aᵀ w, Bᵀ w).")
+        return (
+            checked_answer(answer[0], self.n_states, where),
+            checked_answer(answer[1], self.n_inputs, where),
+        )
+
+    def _point(self, x: ArrayLike | None, u: ArrayLike | None) -> tuple[Array, Array]:
+        return (
+            as_vector(self.x_ss if x is None else x, "x", self.n_states),
+            as_vector(self.u_ss if u is None else u, "u", self.n_inputs),
+        )
+
+    def __repr__(self) -> str:
+        time = f"dt={self.dt:g}" if self.dt else "continuous"
+        size = f"{self.n_states:,} states, {self.n_inputs} inputs"
+        return f"<{type(self).__name__} {self.name!r}: {size}, {time}>"
+
+
+def operating_point(
+    x_ss: ArrayLike, u_ss: ArrayLike, dt: float, weights: ArrayLike | None
+) -> tuple[Array, Array, float, Array]:
+    """Check all that a method may know of a plant before it asks anything."""
+    x, u = as_vector(x_ss, "x_ss"), as_vector(u_ss, "u_ss")
+    if x.size == 0:
+        raise InputError("x_ss is empty: a plant needs at least one state.")
+    w = np.ones(x.size) if weights is None else as_vector(weights, "weights", x.size)
+    if (w < 0).any():
+        raise InputError(f"weights must not be negative, but entry {w.argmin()} is {w.min():g}.")
+    if not w.any():
+        raise InputError("weights are all 0: at least one state must not be algebraic.")
+    return x, u, as_number(dt, "dt", at_least=0), w
+
+
+def checked_answer(answer: Any, size: int, where: str) -> Array:
+    """Return a plant's answer as a new finite vector; ``where`` names the query."""
+    try:
+        return as_vector(answer, f"the answer to {where}", size)
+    except InputError as error:
+        raise PlantError(str(error)) from None
