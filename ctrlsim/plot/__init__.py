@@ -1,0 +1,1 @@
+"""Figures. Nothing here imports matplotlib until a figure is asked for."""
