@@ -1,0 +1,119 @@
+"""The paper's data triplet ``(U, X, Y)``, its subspace, and Algorithm 1 on the two."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ctrlsim._checks import Array
+from ctrlsim.inference.design import Subspace
+from ctrlsim.inference.excitation import Excitation
+from ctrlsim.inference.informativity import Finding, find_gain
+from ctrlsim.inference.session import Sample, Session
+
+INPUT_WEIGHT = 1.0
+LEAK_WEIGHT = 10.0
+XLEAK_WEIGHT = 10.0
+
+
+class Triplet:
+    """Samples as deviations from the steady state, and the subspace that they are projected on.
+
+    ``X``, ``Y`` and the subspace's basis ``V`` are coordinates in a frame that spans all that the
+    plant has shown, and is orthonormal in its weights. So only `add` and `lift` touch vectors of
+    the plant's size.
+    """
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self._frame = np.empty((8, session.x_ss.size))
+        self.X, self.Y, self.V = np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0))
+        self.U = np.empty((session.u_ss.size, 0))
+
+    @property
+    def dimension(self) -> int:
+        """The subspace's dimension."""
+        return self.V.shape[1]
+
+    @property
+    def samples(self) -> int:
+        """The number of samples."""
+        return self.U.shape[1]
+
+    def add(self, sample: Sample) -> None:
+        """Append a sample, shifted by the steady state."""
+        session = self.session
+        x = self._coordinates(sample.x - session.x_ss)
+        self.X = np.column_stack([self.X, x])
+        y = self._coordinates(sample.y - session.x_ss if session.dt else sample.y)
+        self.Y = np.column_stack([self.Y, y])
+        self.U = np.column_stack([self.U, sample.u - session.u_ss])
+
+    def clear(self) -> None:
+        """Forget the samples, and keep the subspace."""
+        self.X, self.Y, self.U = self.X[:, :0], self.Y[:, :0], self.U[:, :0]
+
+    def extend(self, x: Array, tolerance: float) -> bool:
+        """Add ``x`` to the subspace, unless less than ``tolerance`` of it lies outside."""
+        rest = self.outside(self.outside(x))
+        if (size := np.linalg.norm(rest)) <= tolerance * np.linalg.norm(x):
+            return False
+        self.V = np.column_stack([self.V, rest / size])
+        return True
+
+    def outside(self, M: Array) -> Array:
+        """Return the part of ``M`` that is orthogonal to the subspace."""
+        return M - self.V @ (self.V.T @ M)
+
+    def leak(self) -> float:
+        """Return the share of the newest answer that lies outside the subspace."""
+        y = self.Y[:, -1]
+        return float(np.linalg.norm(self.outside(y)) / (np.linalg.norm(y) or 1.0))
+
+    def lift(self, M: Array) -> Array:
+        """Turn coordinates in the frame into deviations of the plant's state."""
+        return self._frame[: len(M)].T @ M
+
+    def infer(self, route: str, excitation: Excitation) -> Finding:
+        """Algorithm 1: project the data, infer a gain over the subspace, and lift it."""
+        if not self.dimension:
+            return Finding(False, "No input has moved the state.")
+        X, Y = self.V.T @ self.X, self.V.T @ self.Y
+        cost = self._cost(excitation.reach * excitation.step, excitation.step)
+        finding = find_gain(X, self.U, Y, self.session.dt, route=route, cost=cost)
+        if finding.K is None:
+            return finding
+        K = self.lift(self.V @ finding.K.T).T * self.session.weights
+        return dataclasses.replace(finding, K=K)
+
+    def subspace(self) -> Subspace:
+        """Return the projected data, for a design to keep."""
+        return Subspace(self.lift(self.V), self.V.T @ self.X, self.U, self.V.T @ self.Y)
+
+    def _cost(self, effect: Array, step: float) -> Array:
+        change = self.Y - self.X if self.session.dt else step * self.Y
+        return np.vstack(
+            [
+                self.X,
+                INPUT_WEIGHT * effect[:, None] * self.U,
+                LEAK_WEIGHT * self.outside(change),
+                XLEAK_WEIGHT * self.outside(self.X),
+            ]
+        )
+
+    def _coordinates(self, x: Array) -> Array:
+        """Return ``x`` in the frame, which grows to hold it."""
+        weights, used = self.session.weights, len(self.V)
+        frame, coordinates, rest = self._frame[:used], np.zeros(used), x
+        for _ in range(2):
+            part = frame @ (weights * rest)
+            coordinates, rest = coordinates + part, rest - part @ frame
+        size = np.sqrt(weights @ rest**2)
+        if size <= 1e-14 * np.linalg.norm(coordinates):
+            return coordinates
+        if used == len(self._frame):
+            self._frame = np.vstack([frame, np.empty_like(frame[: used // 2])])
+        self._frame[used] = rest / size
+        self.X, self.Y, self.V = (np.pad(M, ((0, 1), (0, 0))) for M in (self.X, self.Y, self.V))
+        return np.append(coordinates, size)
