@@ -53,6 +53,12 @@ class Plant:
         The calls of ``f`` so far, whatever they were for.
     adjoint_calls : int
         The calls of the adjoint so far.
+    C, D : matrix or None
+        The outputs ``y = C x + D u``, where they are linear. ``D=None`` is zero.
+    state_names, input_names, output_names : list of str or None
+        The signals' names, where they have any.
+    picture : callable or None
+        ``picture(ax, x)`` draws a state for `plot_state`, in place of the line plot.
     """
 
     def __init__(
@@ -78,7 +84,12 @@ class Plant:
         self._jacobian = jacobian
         self._adjoint = adjoint
         self._output = output if callable(output) else None
+        self.state_names: list[str] | None = None
+        self.input_names: list[str] | None = None
+        self.output_names: list[str] | None = None
+        self.picture: Callable[[Any, Array], None] | None = None
         self.C: Matrix | None = None
+        self.D: Array | None = None
         if output is not None and not callable(output):
             self.C = as_matrix(output, "output", columns=self.n_states)
 
@@ -111,7 +122,8 @@ class Plant:
         x = np.asarray(x, dtype=float)
         if self._output is not None:
             return as_vector(self._output(x, np.asarray(u, dtype=float)), f"{self.name}'s output")
-        return x if self.C is None else self.C @ x
+        y = x if self.C is None else self.C @ x
+        return y if self.D is None else y + self.D @ np.asarray(u, dtype=float).reshape(-1)
 
     def jacobian(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Jacobian | None:
         """Return the exact linearisation, by default at the steady state; None if unknown."""
@@ -139,6 +151,23 @@ class Plant:
             checked_answer(answer[0], self.n_states, where),
             checked_answer(answer[1], self.n_inputs, where),
         )
+
+    def plot_state(self, x: ArrayLike | None = None, ax: Any = None) -> Any:
+        """Draw a state, by default the steady one, and return the matplotlib axes."""
+        from ctrlsim.plot import style
+
+        x = self._point(x, None)[0]
+        if ax is None:
+            ax = style.figure()[1]
+        if self.picture is not None:
+            self.picture(ax, x)
+            return ax
+        few = self.n_states <= 20
+        ax.plot(x, "o-" if few else "-", color=style.COLOURS[0])
+        ax.set(xlabel="state", ylabel="value")
+        if few:
+            ax.set_xticks(range(self.n_states), self.state_names)
+        return ax
 
     def _point(self, x: ArrayLike | None, u: ArrayLike | None) -> tuple[Array, Array]:
         return (

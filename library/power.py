@@ -1,0 +1,40 @@
+"""The Brazilian power network bips98_606 (Freitas, Rommes and Martins, 2008)."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctrlsim._checks import Array
+from ctrlsim.library import files
+from ctrlsim.plant import DescriptorPlant
+from ctrlsim.plot.style import COLOURS
+
+
+def power_network(dt: float = 0.1) -> DescriptorPlant:
+    """Return the published power network: 7,135 states, 4 inputs, 4 outputs.
+
+    It is a linear DAE of index 1, with 606 differential states and one slowly growing mode.
+    It needs the file ``bips98_606.mat``; `swing_network` is a generated plant of the same kind.
+
+    Parameters
+    ----------
+    dt : float
+        The sampling time; 0 means continuous time.
+    """
+    from scipy.io import loadmat
+
+    data = loadmat(files.fetch(files.BIPS), variable_names=["E", "A", "b", "c", "d"])
+    plant = DescriptorPlant(
+        data["A"], data["b"], E=data["E"], C=data["c"], D=data["d"], dt=dt, name="power_network"
+    )
+    plant.picture = partial(_picture, np.flatnonzero(plant.weights))
+    return plant
+
+
+def _picture(differential: Array, ax: Any, x: Array) -> None:
+    ax.vlines(np.arange(differential.size), 0, x[differential], color=COLOURS[0], linewidth=1)
+    ax.axhline(0, color="0.5", linewidth=0.5)
+    ax.set(xlabel="differential state", ylabel="deviation")
