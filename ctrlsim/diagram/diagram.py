@@ -1,0 +1,309 @@
+"""The diagram: named blocks, the wires between their ports, and diagrams nested as blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple
+
+from ctrlsim._checks import suggest
+from ctrlsim.diagram.block import Block
+from ctrlsim.diagram.edits import Connect, Disconnect, SetParameter
+from ctrlsim.errors import InputError, WiringError
+
+Side = Literal["input", "output"]
+
+
+class Port(NamedTuple):
+    """One port of one block; it prints as ``block.port``."""
+
+    block: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.block}.{self.name}"
+
+
+class Diagram:
+    """Named blocks, and wires from outputs to inputs.
+
+    A port is written ``"block.port"``. A bare block name means its only port on that side.
+    A diagram holds no state: it can be run many times, copied and pickled.
+    """
+
+    def __init__(self) -> None:
+        self._blocks: dict[str, Block] = {}
+        self._ports: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {}
+        self._wires: dict[Port, Port] = {}
+
+    @property
+    def blocks(self) -> Mapping[str, Block]:
+        """The blocks by name, read-only."""
+        return MappingProxyType(self._blocks)
+
+    @property
+    def wires(self) -> Mapping[Port, Port]:
+        """The output that drives each connected input, as ``{target: source}``, read-only."""
+        return MappingProxyType(self._wires)
+
+    @property
+    def graph(self) -> Any:
+        """The diagram as a frozen ``networkx.MultiDiGraph``.
+
+        Nodes are block names, with the attribute ``block``. Edges are wires, with the attributes
+        ``source`` and ``target``, the names of their ports.
+        """
+        import networkx
+
+        graph: Any = networkx.MultiDiGraph()
+        graph.add_nodes_from((name, {"block": block}) for name, block in self._blocks.items())
+        for target, source in self._wires.items():
+            graph.add_edge(source.block, target.block, source=source.name, target=target.name)
+        return networkx.freeze(graph)
+
+    def add(self, name: str, block: Any) -> str:
+        """Add a `Block`, or a python-control system, under a new name. Return the name."""
+        if not isinstance(name, str) or not name or "." in name or "/" in name:
+            raise WiringError(f"A block's name must be text without '.' or '/', not {name!r:.80}.")
+        if name in self._blocks:
+            raise WiringError(f"There is already a block named {name!r}. Choose another name.")
+        self._put(name, block if isinstance(block, Block) else _adapted(name, block))
+        return name
+
+    def connect(self, source: str, target: str, *onward: str) -> None:
+        """Wire the output ``source`` to the input ``target``.
+
+        More names continue the chain: ``connect("a", "b", "c")`` wires a to b, and b to c.
+        """
+        wires: dict[Port, Port] = {}
+        for start, end in pairwise((source, target, *onward)):
+            if wires:  # "sum.u1" in mid-chain names the way in; the way out is its only output
+                start = start.partition(".")[0]
+            output, port = self.port(start, "output"), self.port(end, "input")
+            if driver := self._wires.get(port) or wires.get(port):
+                raise WiringError(
+                    f"cannot connect {output} to {port}: it is already driven by {driver}. "
+                    "Add the two with a Sum block, or disconnect the first."
+                )
+            wires[port] = output
+        self._wires.update(wires)
+
+    def disconnect(self, target: str) -> None:
+        """Remove the wire into the input ``target``."""
+        port = self.port(target, "input")
+        if self._wires.pop(port, None) is None:
+            raise WiringError(f"cannot disconnect {port}: nothing drives it.")
+
+    def set(self, block: str, /, **parameters: Any) -> None:
+        """Change parameters of a block, such as ``d.set("pid", kp=2)``; ``"sub/pid"`` nests."""
+        outer, _, inner = block.partition("/")
+        if inner:
+            self._open(outer).set(inner, **parameters)
+            return
+        try:
+            changed = self[block].replace(**parameters)
+        except WiringError:
+            raise
+        except InputError as error:
+            raise InputError(f"cannot set {block}: {error}") from None
+        before = self._ports[block]
+        if before != (after := (changed.input_ports, changed.output_ports)):
+            for target, source in self._wires.items():
+                for port, kept in zip((target, source), after, strict=True):
+                    if port.block == block and port.name not in kept:
+                        raise WiringError(f"cannot set {block}: the wired port {port} would go.")
+        self._put(block, changed)
+
+    def apply(self, edit: Connect | Disconnect | SetParameter) -> None:
+        """Make one edit to this diagram."""
+        if isinstance(edit, SetParameter):
+            self.set(edit.block, **{edit.name: edit.value})
+            return
+        outer, nested, target = edit.target.partition("/")
+        if nested and "." not in outer:
+            if isinstance(edit, Disconnect):
+                self._open(outer).apply(Disconnect(target))
+            elif edit.source.startswith(f"{outer}/"):
+                self._open(outer).apply(Connect(edit.source[len(outer) + 1 :], target))
+            else:
+                raise WiringError(f"cannot {edit}: a wire cannot cross a subsystem's border.")
+        elif isinstance(edit, Disconnect):
+            self.disconnect(edit.target)
+        else:
+            self._wires[self.port(edit.target, "input")] = self.port(edit.source, "output")
+
+    def copy(self) -> Diagram:
+        """Return a diagram that can be edited without changing this one."""
+        twin = Diagram()
+        twin._blocks, twin._ports = dict(self._blocks), dict(self._ports)
+        twin._wires = dict(self._wires)
+        return twin
+
+    def ports(self, block: str, side: Side) -> tuple[str, ...]:
+        """Return the names of a block's ports on one side."""
+        if block not in self._ports:
+            raise self._unknown(block)
+        return self._ports[block][side == "output"]
+
+    def port(self, name: str, side: Side) -> Port:
+        """Return the port that ``"block.port"``, or a bare block name, means on one side."""
+        if not isinstance(name, str):
+            raise WiringError(f"Name a port as 'block' or 'block.port', not {name!r:.80}.")
+        block, dot, port = name.partition(".")
+        ports = self.ports(block, side)
+        if dot and port in ports:
+            return Port(block, port)
+        if not dot and len(ports) == 1:
+            return Port(block, ports[0])
+        if dot and port in self._ports[block][side == "input"]:
+            raise WiringError(
+                f"{name} is not an {side}: a wire runs from an output to an input. "
+                f"The {side}s of {block} are: {', '.join(ports) or '(none)'}."
+            )
+        if not ports:
+            raise WiringError(f"{block} has no {side}s.")
+        if dot:
+            raise WiringError(f"{block} has no {side} {port!r}. {suggest(port, ports)}")
+        choices = ", ".join(f"{block}.{port}" for port in ports)
+        raise WiringError(f"{block} has {len(ports)} {side}s. Name one of them: {choices}.")
+
+    def draw(self, ax: Any = None) -> Any:
+        """Draw the block diagram with matplotlib."""
+        from ctrlsim.plot.drawing import draw_diagram
+
+        return draw_diagram(self, ax=ax)
+
+    def to_mermaid(self) -> str:
+        """Return the diagram as a Mermaid flowchart."""
+        from ctrlsim.plot.graph_text import to_mermaid
+
+        return to_mermaid(self)
+
+    def to_graphviz(self) -> str:
+        """Return the diagram in Graphviz's DOT language."""
+        from ctrlsim.plot.graph_text import to_graphviz
+
+        return to_graphviz(self)
+
+    def _repr_svg_(self) -> str | None:
+        from ctrlsim.plot.drawing import diagram_svg
+
+        return diagram_svg(self)
+
+    def __getitem__(self, name: str) -> Block:
+        outer, _, inner = str(name).partition("/")
+        if outer not in self._blocks:
+            raise self._unknown(outer)
+        return self._subsystem(outer).diagram[inner] if inner else self._blocks[outer]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._blocks
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._blocks)
+
+    def __copy__(self) -> Diagram:
+        return self.copy()
+
+    def __repr__(self) -> str:
+        return f"<Diagram: {len(self._blocks):,} blocks, {len(self._wires):,} wires>"
+
+    def _put(self, name: str, block: Block) -> None:
+        ports = (block.input_ports, block.output_ports)
+        for names in ports:
+            if isinstance(names, str) or len(set(names)) != len(names):
+                raise WiringError(f"{name}'s ports must be a tuple of distinct names: {names!r}.")
+        self._blocks[name] = block
+        self._ports[name] = (tuple(ports[0]), tuple(ports[1]))
+
+    def _unknown(self, name: str) -> WiringError:
+        return WiringError(f"There is no block named {name!r}. {suggest(name, self._blocks)}")
+
+    def _subsystem(self, name: str) -> Subsystem:
+        block = self[name]
+        if not isinstance(block, Subsystem):
+            raise WiringError(f"{name} is a {type(block).__name__}, so it has no blocks inside.")
+        return block
+
+    def _open(self, name: str) -> Diagram:
+        """Return a subsystem's inside for editing, leaving its other uses as they are."""
+        old = self._subsystem(name)
+        new = self._blocks[name] = old.replace()
+        new.diagram = old.diagram.copy()
+        return new.diagram
+
+
+class Subsystem(Block):
+    """A diagram used as a block. It may be nested, and used many times, each with its own state.
+
+    In a result, the signals inside are named ``"subsystem/block.port"``.
+
+    Parameters
+    ----------
+    diagram : Diagram
+        The inside, which is copied.
+    inputs : mapping or str, optional
+        For each input's name, the open input or inputs inside that it drives.
+        One port alone stands for ``{"u": port}``.
+    outputs : mapping or str, optional
+        For each output's name, the output inside that it shows.
+        One port alone stands for ``{"y": port}``.
+    """
+
+    def __init__(
+        self,
+        diagram: Diagram,
+        inputs: Mapping[str, str | Sequence[str]] | str | None = None,
+        outputs: Mapping[str, str] | str | None = None,
+    ) -> None:
+        if not isinstance(diagram, Diagram):
+            raise WiringError(f"A Subsystem holds a Diagram, not {type(diagram).__name__}.")
+        inputs = {"u": inputs} if isinstance(inputs, str) else inputs or {}
+        outputs = {"y": outputs} if isinstance(outputs, str) else outputs or {}
+        if not isinstance(inputs, Mapping) or not isinstance(outputs, Mapping):
+            raise WiringError("Give a Subsystem's inputs and outputs as {name: 'block.port'}.")
+        self.diagram = diagram.copy()
+        self.outputs = {name: diagram.port(port, "output") for name, port in outputs.items()}
+        self.inputs: dict[str, tuple[Port, ...]] = {}
+        driven: dict[Port, object] = dict(diagram.wires)
+        for name, targets in inputs.items():
+            names = [targets] if isinstance(targets, str) else targets
+            self.inputs[name] = tuple(diagram.port(target, "input") for target in names)
+            for port in self.inputs[name]:
+                if port in driven:
+                    raise WiringError(
+                        f"The subsystem's input {name!r} cannot drive {port}: "
+                        f"it is already driven by {driven[port]}."
+                    )
+                driven[port] = f"the input {name!r}"
+
+    @property
+    def input_ports(self) -> tuple[str, ...]:
+        return tuple(self.inputs)
+
+    @property
+    def output_ports(self) -> tuple[str, ...]:
+        return tuple(self.outputs)
+
+    def __repr__(self) -> str:
+        ports = f"{', '.join(self.inputs) or '()'} -> {', '.join(self.outputs) or '()'}"
+        return f"<Subsystem of {len(self.diagram.blocks):,} blocks: {ports}>"
+
+
+def _adapted(name: str, thing: Any) -> Block:
+    if any(kind.__module__.startswith("control.") for kind in type(thing).__mro__):
+        from ctrlsim.diagram.systems import system_block
+
+        return system_block(thing)
+    if isinstance(thing, type):
+        advice = f"Make an instance of it: {thing.__name__}(...)."
+    elif isinstance(thing, Diagram):
+        advice = "Wrap it: Subsystem(diagram, inputs, outputs)."
+    elif hasattr(thing, "x_ss"):
+        advice = "Wrap it: blocks.PlantBlock(plant)."
+    elif callable(thing):
+        advice = "Wrap it: blocks.Function(f)."
+    else:
+        advice = "Give a Block or a python-control system."
+    raise WiringError(f"cannot add {name!r}: {thing!r:.60} is not a block. {advice}")

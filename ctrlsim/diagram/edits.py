@@ -1,0 +1,78 @@
+"""What a block may ask for while a run is under way.
+
+Names in an edit are relative to the diagram that holds the block which asks. ``"sub/gain"`` reaches
+into a subsystem.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+
+@dataclass(frozen=True)
+class Connect:
+    """Drive the input ``target`` from the output ``source``, in place of its present wire."""
+
+    source: str
+    target: str
+
+    def __str__(self) -> str:
+        return f"connect {self.source} -> {self.target}"
+
+
+@dataclass(frozen=True)
+class Disconnect:
+    """Remove the wire into ``target``, which must have a default or be connected again at once."""
+
+    target: str
+
+    def __str__(self) -> str:
+        return f"disconnect {self.target}"
+
+
+@dataclass(frozen=True, eq=False)
+class SetParameter:
+    """Give the parameter ``name`` of ``block`` a new value. The block keeps its state."""
+
+    block: str
+    name: str
+    value: Any
+
+    def __str__(self) -> str:
+        return f"set {self.block}.{self.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class ResetState:
+    """Replace the state of ``block``. A sampled block shows it from its next tick."""
+
+    block: str
+    x: Any
+
+    def __str__(self) -> str:
+        return f"reset the state of {self.block}"
+
+
+Edit: TypeAlias = Connect | Disconnect | SetParameter | ResetState
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Change:
+    """What a block's ``update``, ``on_crossing`` or ``settle`` wants to happen.
+
+    Parameters
+    ----------
+    x, mode : optional
+        The block's new state and mode. None leaves each as it is.
+    edits : sequence of Connect, Disconnect, SetParameter or ResetState
+        Applied together at the end of this instant, after all the discrete states have updated.
+    stop : bool
+        End the run after this instant.
+    """
+
+    x: Any = None
+    mode: Any = None
+    edits: Sequence[Edit] = ()
+    stop: bool = False
