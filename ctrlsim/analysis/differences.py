@@ -1,0 +1,121 @@
+"""Jacobians by central differences, with steps that follow the function's own scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlsim._checks import Array, Matrix
+from ctrlsim.errors import CtrlsimError, PlantError
+
+Function: TypeAlias = Callable[[Array], Array]
+
+DENSE_LIMIT = 300
+"""The most states for which dense matrices and dense algorithms are the first choice."""
+
+_RATIO = 4.0  # between neighbouring steps
+_AGREEMENT = 1e-6  # of two neighbouring differences; extrapolation then gains several digits more
+
+
+def directional(f: Function, x: Array, direction: Array) -> tuple[Array, float]:
+    """Return the derivative of ``f`` at ``x`` along ``direction``, and the step that gave it.
+
+    The step walks down, or else up, a geometric ladder until two neighbouring differences
+    agree. The pair that agrees best is extrapolated to step zero.
+    """
+    first = 1e-3
+    slopes: dict[int, Array | None] = {}
+    failure: Exception | None = None
+
+    def slope(rung: int) -> Array | None:
+        nonlocal failure
+        if rung not in slopes:
+            try:
+                with np.errstate(all="ignore"):
+                    slopes[rung] = _central(f, x, direction, first / _RATIO**rung)
+            except (CtrlsimError, ArithmeticError, ValueError) as error:
+                slopes[rung], failure = None, error  # the step left the function's domain
+        return slopes[rung]
+
+    best: tuple[float, Array | None, float] = (np.inf, None, first)
+    for rungs in (range(22), range(-1, -9, -1)):
+        for rung in rungs:
+            coarse, fine = slope(rung), slope(rung + 1)
+            if coarse is None or fine is None:
+                continue
+            size = max(np.abs(coarse).max(initial=0), np.abs(fine).max(initial=0))
+            if size == 0 and best[1] is not None:
+                break  # the step has sunk below the function's resolution
+            error = np.abs(coarse - fine).max() / size if size else 0.0
+            if error < 0.9 * best[0]:
+                best = (error, fine + (fine - coarse) / (_RATIO**2 - 1), first / _RATIO**rung)
+            elif best[0] < 1e-2:
+                break
+            if best[0] < _AGREEMENT:
+                break
+        if best[0] < _AGREEMENT:
+            break
+    if best[1] is None:
+        raise PlantError(
+            f"Cannot take differences at the operating point, with any step: {failure}"
+        ) from failure
+    return best[1], best[2]
+
+
+def columns(f: Function, x: Array, rows: int) -> Array:
+    """Return the dense Jacobian of ``f``, which has ``rows`` entries, at ``x``."""
+    result = np.empty((rows, x.size))
+    for j in range(x.size):
+        result[:, j] = _column(f, x, j)
+    return result
+
+
+def jacobian(f: Function, x: Array, rows: int) -> Matrix:
+    """Return the Jacobian of ``f`` at ``x`` in the cheapest form that holds it.
+
+    That is an array if it is small or thin, a sparse array if its columns are sparse, and
+    otherwise a `LinearOperator` whose every product is a central difference.
+    """
+    if min(rows, x.size) <= DENSE_LIMIT:
+        return columns(f, x, rows)
+    allowance, stored = DENSE_LIMIT // 2, 0
+    found: list[Matrix] = [None] * x.size
+    # A shuffled order soon shows a dense Jacobian, wherever its dense columns are.
+    for count, j in enumerate(np.random.default_rng(0).permutation(x.size), start=1):
+        found[j] = sp.csc_array(_column(f, x, j)[:, None])
+        stored += found[j].nnz
+        if stored > allowance * count + 4 * rows:
+            return _matrix_free(f, x, rows)
+    return sp.hstack(found, format="csr")
+
+
+def _column(f: Function, x: Array, j: int) -> Array:
+    direction = np.zeros(x.size)
+    direction[j] = max(abs(x[j]), 1.0)
+    return directional(f, x, direction)[0] / direction[j]
+
+
+def _central(f: Function, x: Array, direction: Array, step: float) -> Array:
+    slope = (f(x + step * direction) - f(x - step * direction)) / (2 * step)
+    if not np.isfinite(slope).all():
+        raise FloatingPointError("the function is not finite near it")
+    return slope
+
+
+def _matrix_free(f: Function, x: Array, rows: int) -> LinearOperator:
+    scale = np.maximum(np.abs(x), 1.0)
+    probe = np.random.default_rng(0).uniform(-1, 1, x.size)
+    step = directional(f, x, scale * probe)[1] / _RATIO**2
+
+    def product(v: Array) -> Array:
+        v = np.ravel(v)
+        if np.iscomplexobj(v):
+            return product(v.real) + 1j * product(v.imag)
+        size = np.abs(v / scale).max()
+        return _central(f, x, v, step / size) if size else np.zeros(rows)
+
+    return LinearOperator((rows, x.size), matvec=product, dtype=float)

@@ -1,0 +1,130 @@
+"""A large closed loop, known through sparse solves in which the gain is a low-rank term."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, splu
+
+from ctrlsim._checks import Array, Matrix, dense
+from ctrlsim.analysis.linear import Linearization
+from ctrlsim.analysis.standard import SINGULAR
+from ctrlsim.errors import InputError
+
+Solve: TypeAlias = Callable[[Array], Array]
+
+
+class Factors:
+    """The sparse LU factors of a matrix whose rows may differ in size by many orders."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        rows = abs(matrix).max(axis=1).toarray().ravel()
+        self._scale = 1 / np.where(rows > 0, rows, 1)[:, None]
+        self._lu = splu(sp.csc_array(matrix.multiply(self._scale)))
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve with the matrix or its transpose, for each column of ``rhs``."""
+        if transposed:
+            return self._scale * self._lu.solve(rhs, "T")
+        return self._lu.solve(self._scale * rhs)
+
+
+class Pencil:
+    """The pencil ``(A − B K, E)``. Think of it as the matrix ``M = E⁻¹ (A − B K)``.
+
+    Attributes
+    ----------
+    live : ndarray of bool
+        The states that the future depends on. The others are algebraic.
+    """
+
+    def __init__(self, A: Matrix, B: Array, K: Array, E: Matrix | None, discrete: bool) -> None:
+        self.n = A.shape[0]
+        self.matrix_free = isinstance(A, LinearOperator)
+        self.A = A if self.matrix_free else sp.csr_array(A)
+        self.E = sp.eye_array(self.n, format="csr") if E is None else sp.csr_array(E)
+        self.B, self.K, self.discrete = B, K, discrete
+        self.live = abs(self.E).sum(axis=0) > 0
+        if discrete and not self.matrix_free and self.live.all():
+            self.live = (abs(self.A).sum(axis=0) > 0) | K.any(axis=0)
+
+    @classmethod
+    def of(cls, model: Linearization, K: Array | None = None) -> Pencil:
+        """Return the model's pencil under the feedback ``u = −K x``."""
+        B = dense(model.B)
+        return cls(model.A, B, np.zeros(B.T.shape) if K is None else K, model.E, model.dt > 0)
+
+    def transposed(self) -> Pencil:
+        """Return the pencil whose right eigenvectors are this one's left eigenvectors."""
+        return Pencil(self.A.T, self.K.T, self.B.T, self.E.T, self.discrete)
+
+    def growth(self, z: Array) -> Array:
+        """Return how unstable each eigenvalue is: positive outside the stable region."""
+        return np.abs(z) - 1 if self.discrete else np.real(z)
+
+    def times(self, X: Array) -> Array:
+        """Return ``(A − B K) X``."""
+        return self.A @ X - self.B @ (self.K @ X)
+
+    @cached_property
+    def mass(self) -> Factors | None:
+        """The factors of ``E``; None if it is singular."""
+        try:
+            factors = Factors(self.E)
+        except RuntimeError:
+            return None
+        probe = np.random.default_rng(0).standard_normal((self.n, 1))
+        error = np.abs(factors.solve(self.E @ probe) - probe).max()
+        return factors if error < 1e-3 else None
+
+    @cached_property
+    def reach(self) -> float:
+        """An estimate, from above, of the size of the finite eigenvalues."""
+        if self.mass is not None:
+            v, sizes = np.random.default_rng(0).standard_normal((self.n, 1)), []
+            for _ in range(8):
+                v = self.mass.solve(self.times(v / (np.linalg.norm(v) or 1)))
+                sizes.append(float(np.linalg.norm(v)))
+            return 4 * math.sqrt(sizes[-1] * sizes[-2]) or max(sizes) or 1.0
+        rows = abs(self.E).sum(axis=1)
+        drift = abs(self.A).sum(axis=1) + np.abs(self.B) @ np.abs(self.K).sum(axis=1)
+        return 4 * float(np.max(drift[rows > 0] / rows[rows > 0], initial=0)) or 1.0
+
+    def factor(self, shift: complex) -> Factors:
+        """Return the factors of the open loop's ``A − shift E``."""
+        try:
+            return Factors(self.A - (shift if shift.imag else shift.real) * self.E)
+        except RuntimeError:
+            raise InputError(SINGULAR) from None
+
+    def closed(self, factors: Factors, transposed: bool = False) -> Solve:
+        """Turn a solve with the open loop into one with the closed loop (Woodbury's identity)."""
+        if not self.K.any() or not self.B.any():
+            return lambda rhs: factors.solve(rhs, transposed)
+        B, K = (self.K.T, self.B.T) if transposed else (self.B, self.K)
+        response = factors.solve(B, transposed)
+        response = response @ np.linalg.inv(np.eye(len(K)) - K @ response)
+
+        def solve(rhs: Array) -> Array:
+            X = factors.solve(rhs, transposed)
+            return X + response @ (K @ X)
+
+        return solve
+
+    def resolvent(self, shift: complex) -> Solve:
+        """Return ``X ↦ (M − shift)⁻¹ X`` on the live states; for an infinite shift, ``M X``."""
+        if shift == math.inf and (mass := self.mass) is not None:
+            return lambda X: mass.solve(self.times(self.padded(X)))[self.live]
+        solve = self.closed(self.factor(shift))
+        return lambda X: solve(self.E @ self.padded(X))[self.live]
+
+    def padded(self, X: Array) -> Array:
+        """Extend columns from the live states to all states, with zeros."""
+        full = np.zeros((self.n, X.shape[1]), X.dtype)
+        full[self.live] = X
+        return full

@@ -1,0 +1,172 @@
+"""Find the least stable eigenvalues of a large pencil, and show that none was passed over.
+
+One rational Krylov space grows from a random vector. Its Ritz values draw a *frontier*: a circle,
+or in continuous time a vertical line, just behind the last eigenvalue wanted. Each new shift goes
+to a wanted Ritz value that has not converged, or to the point of the frontier where an eigenvalue
+could most easily still hide. The search ends when there is neither.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ctrlsim._checks import Array
+from ctrlsim.analysis.krylov import RationalKrylov
+from ctrlsim.analysis.pencil import Pencil
+
+_MISS = 1e-5  # about the probability that an eigenvalue beyond the frontier goes unseen
+_STEPS = 20  # vectors for each shift
+
+
+class Spectrum(NamedTuple):
+    """What a search found.
+
+    ``values`` has one of each conjugate pair, worst first. ``complete`` says that no eigenvalue
+    is missing among them, and ``decided`` that at least no unstable one is.
+    """
+
+    values: Array
+    gaps: Array
+    complete: bool
+    decided: bool
+
+
+def search(pencil: Pencil, k: int) -> Spectrum:
+    """Locate the ``k`` least stable distinct eigenvalues; for ``k = 0``, all that are not stable."""
+    n = int(pencil.live.sum())
+    patience = min((900 if pencil.matrix_free else 500) + 4 * k, n)
+    capacity = min(patience + 200, n)
+    space, centre = _start(pencil, capacity)
+    while True:
+        values, residuals = space.ritz(centre)
+        if pencil.mass is None:
+            finite = np.abs(values) < 1e3 * pencil.reach
+            values, residuals = values[finite], residuals[finite]
+        order = np.argsort(-pencil.growth(values))
+        values, residuals = values[order], residuals[order]
+        gaps = _gaps(values)
+        threshold = _MISS / math.sqrt(n)
+        tolerance = 1e-9 * np.abs(values) + 1e-6 * gaps
+        # A matrix that is far from normal has Ritz values where it has no eigenvalues.
+        real = residuals < 1e-2 * gaps
+        real[~real] = space.exposure(values[~real]) > threshold
+        values, gaps, open_ = values[real], gaps[real], (residuals > tolerance)[real]
+
+        level = wanted_level = _level(pencil, values, k)
+        if space.size >= patience:
+            level = max(level, 0.0)  # settle for the question of stability
+        wanted = pencil.growth(values) > level
+        frontier = _frontier(pencil, level, values)
+        exposure = space.exposure(frontier)
+        done = exposure.max() < threshold and not (open_ & wanted).any()
+        if done or space.invariant or space.size >= capacity:
+            done = done or space.invariant
+            keep = pencil.growth(values) > wanted_level
+            return Spectrum(values[keep], gaps[keep], done and level == wanted_level, done)
+
+        if pencil.matrix_free:
+            space.extend(math.inf, pencil.resolvent(math.inf), max(_STEPS, space.size // 3))
+            continue
+        if (open_ & wanted).any():
+            i = np.flatnonzero(open_ & wanted)[0]
+            point, distance = values[i], 0.3 * gaps[i]
+        else:
+            point = frontier[exposure.argmax()]
+            distance = 0.3 * np.abs(values - point).min(initial=abs(point) + 1)
+        shift = _beside(pencil, point, distance)
+        space.extend(shift, pencil.resolvent(shift), max(_STEPS, space.size // 8))
+
+
+def polish(pencil: Pencil, value: complex, gap: float, most: int) -> tuple[Array, Array]:
+    """Return the eigenvalue near ``value``, as often as it is repeated, and a basis for it.
+
+    A Krylov space sees a repeated eigenvalue once. Inverse iteration on a block sees each copy,
+    up to ``most``, and restores the digits that a long recurrence lost.
+    """
+    offset = max(1e-4 * gap, 1e-11 * abs(value))
+    shift = value + offset
+    resolvent = pencil.resolvent(shift)
+    n, width = int(pencil.live.sum()), min(2, most)
+    while True:
+        image = np.random.default_rng(1).standard_normal((n, min(width, n)))
+        for _ in range(4):
+            V = la.qr(image, mode="economic")[0]
+            image = resolvent(V)
+        T, Z, count = la.schur(
+            V.conj().T @ image, "complex", sort=lambda mu: abs(1 + offset * mu) < 0.5
+        )
+        if count < width or width >= most:
+            break
+        width = min(2 * width, most)
+    copies = shift + 1 / np.diag(T)[:count]
+    return (copies if value.imag else copies.real), V @ Z[:, :count]
+
+
+def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
+    """Return a first space, and the point from which to take its Ritz values."""
+    v = np.random.default_rng(0).standard_normal((int(pencil.live.sum()), 1))
+    if pencil.mass is None:
+        # The resolvent annihilates the infinite eigenvalues; this far out, it spares the rest.
+        purify = pencil.resolvent(pencil.reach)
+        for _ in range(3):
+            v = purify(v / np.linalg.norm(v))
+    space = RationalKrylov(v[:, 0], capacity)
+    if pencil.matrix_free or (pencil.discrete and pencil.mass is not None):
+        space.extend(math.inf, pencil.resolvent(math.inf), 2 * _STEPS)
+        return space, math.inf
+    centre = 1.0137 if pencil.discrete else min(1e-3 * pencil.reach, 1.0137)
+    space.extend(centre, pencil.resolvent(centre), _STEPS)
+    return space, centre
+
+
+def _gaps(values: Array) -> Array:
+    """Return each value's distance to the nearest other one, conjugates included."""
+    distances = np.abs(values[:, None] - np.r_[values, values[values.imag > 0].conj()])
+    distances[distances <= 1e-10 * np.abs(values)[:, None]] = np.inf
+    nearest = distances.min(axis=1, initial=np.inf)
+    return np.where(np.isfinite(nearest), nearest, np.abs(values) + 1e-3)
+
+
+def _level(pencil: Pencil, values: Array, k: int) -> float:
+    """Return a growth that lies behind the wanted values, and clear of the next."""
+    growth = pencil.growth(values)
+    if k == 0:
+        last = -margin(pencil, values)
+    elif values.size:
+        counts = np.cumsum(np.where(values.imag > 0, 2, 1))
+        last = growth[min(np.searchsorted(counts, k), values.size - 1)]
+    else:
+        return 0.0
+    behind = growth[growth < last - 1e-10 * (abs(last) + pencil.discrete)]
+    return float(last - 0.1 * (last - behind[0] if behind.size else abs(last) + 1e-6))
+
+
+def margin(pencil: Pencil, values: Array) -> float:
+    """Return the growth that rounding cannot tell from 0."""
+    return 1e-10 if pencil.discrete or not values.size else 1e-10 * float(np.median(np.abs(values)))
+
+
+def _frontier(pencil: Pencil, level: float, values: Array) -> Array:
+    """Sample the upper half of the frontier, above all where it passes Ritz values."""
+    if pencil.discrete:
+        angles = np.r_[np.linspace(0, np.pi, 200), np.geomspace(1e-7, 1, 150), np.angle(values)]
+        return (1 + level) * np.exp(1j * _with_midpoints(angles))
+    top = 10 * pencil.reach
+    low = max(1e-2 * np.abs(values - level).min(initial=top), 1e-18 * top)
+    return level + 1j * _with_midpoints(np.r_[0, np.geomspace(low, top, 350), values.imag])
+
+
+def _with_midpoints(points: Array) -> Array:
+    points = np.unique(points)
+    return np.r_[points, (points[1:] + points[:-1]) / 2]
+
+
+def _beside(pencil: Pencil, point: complex, distance: float) -> complex:
+    """Return a shift on the unstable side of ``point``; a real one, which is cheaper, if near."""
+    outward = point / abs(point) if pencil.discrete and point else 1.0
+    shift = complex(point + distance * outward)
+    return shift if abs(shift.imag) > distance else complex(shift.real)
