@@ -1,0 +1,18 @@
+"""Files in and out: models, logs, FMUs and results."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ctrlsim.io.fmu import load_fmu
+    from ctrlsim.io.logs import Log, load_log
+    from ctrlsim.io.models import load_model
+
+_HOMES = {"load_model": "models", "load_log": "logs", "Log": "logs", "load_fmu": "fmu"}
+__all__ = ["Log", "load_fmu", "load_log", "load_model"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

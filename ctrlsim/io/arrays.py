@@ -1,0 +1,74 @@
+"""One array in a file of its own, as other programs read and write it."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrlsim._checks import Array
+from ctrlsim.errors import FileError
+from ctrlsim.io import limits
+from ctrlsim.io.atomic import PathLike
+from ctrlsim.io.text import read_text
+from ctrlsim.io.variables import (
+    binary_format,
+    describe,
+    existing,
+    find,
+    is_numeric,
+    numbers,
+    read_npy,
+    read_variables,
+    reading,
+)
+
+
+def read_array(path: PathLike, name: str | None, usual: str) -> Any:
+    """Read an array from text, ``.npy``, ``.npz`` or ``.mat``.
+
+    Of several variables it takes ``name``, or else the one called ``usual``.
+    """
+    path = existing(path)
+    if binary_format(path):
+        variables = read_variables(path)
+    elif path.suffix.lower() == ".npy":
+        limits.check_limit(path.stat().st_size, limits.MAX_BYTES, "bytes", path)
+        with reading(path, ".npy file"), open(path, "rb") as file:
+            variables = {usual: read_npy(file)}
+    else:
+        return _read_plain(path)
+    if name is not None:
+        return numbers(variables, find(variables, name, path), path)
+    keys = [key for key in variables if key.lower() == usual.lower()]
+    keys = keys or [key for key, value in variables.items() if is_numeric(value)]
+    if len(keys) != 1:
+        raise FileError(
+            f"{path} has no variable {usual}, but {describe(variables)}. "
+            f"Name the right one as {path}:NAME."
+        )
+    return numbers(variables, usual if usual in keys else keys[0], path)
+
+
+def _read_plain(path: Path) -> Array:
+    """Read rows of numbers, parted by spaces, commas or semicolons."""
+    rows: list[list[float]] = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        words = re.split(r"[#%]", line)[0].replace(",", " ").replace(";", " ").split()
+        try:
+            # Fortran writes the exponent of a double with D.
+            row = [float(word.lower().replace("d", "e")) for word in words]
+        except ValueError:
+            raise FileError(f"{path}, line {number}: expected numbers, not {line!r:.60}.") from None
+        if row and rows and len(row) != len(rows[0]):
+            raise FileError(
+                f"{path}, line {number} has {len(row)} numbers, but the first has {len(rows[0])}. "
+                "Write one number a line, with a decimal point."
+            )
+        rows += [row] if row else []
+    if not rows:
+        raise FileError(f"{path} holds no numbers.")
+    array = np.array(rows)
+    return array.reshape(-1) if 1 in array.shape else array

@@ -1,0 +1,169 @@
+"""Flatten MAT files into named arrays: versions 4 to 7 through SciPy, 7.3 through h5py."""
+
+from __future__ import annotations
+
+import struct
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from ctrlsim._checks import is_sparse, optional_import
+from ctrlsim.io import limits
+from ctrlsim.io.variables import Unreadable, Variables
+
+_OBJECT = Unreadable(
+    "it is a MATLAB object, which only MATLAB can open. Save plain arrays, as from "
+    "[A,B,C,D,E] = dssdata(sys) or table2struct(T, 'ToScalar', true)."
+)
+_COMPRESSED = 15
+
+
+def read_v5(path: Path) -> Variables:
+    """Read a file of version 4, 5, 6 or 7."""
+    limits.check_limit(_unpacked_size(path), limits.MAX_BYTES, "bytes when unpacked", path)
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        contents = scipy.io.loadmat(file, spmatrix=False)
+    variables: Variables = {}
+    for name, value in contents.items():
+        if isinstance(value, scipy.io.matlab.MatlabOpaque) and "s0" in (value.dtype.names or ()):
+            name = value["s0"].flat[0].decode(errors="replace")
+        if not name.startswith("__"):
+            _flatten(name, value, variables, path, 0)
+    return variables
+
+
+def _unpacked_size(path: Path) -> int:
+    """Add up the sizes that the variables declare, without unpacking them."""
+    with open(path, "rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+        total = 0
+        while order and len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(f"{order}II", tag)
+            end = file.tell() + size
+            if kind == _COMPRESSED:
+                inner = zlib.decompressobj().decompress(file.read(min(size, 4096)), 8)
+                size = struct.unpack(f"{order}II", inner)[1]
+            total += size
+            file.seek(end)
+    return total
+
+
+def _flatten(name: str, value: Any, into: Variables, path: Path, depth: int) -> None:
+    _check_nesting(into, path, depth)
+    objects = scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction
+    if isinstance(value, objects) or not (isinstance(value, np.ndarray) or is_sparse(value)):
+        into[name] = _OBJECT
+    elif value.dtype.names:
+        for index, item in enumerate(value.ravel(order="F"), 1):
+            owner = name if value.size == 1 else f"{name}({index})"
+            for field in value.dtype.names:
+                _flatten(f"{owner}.{field}", item[field], into, path, depth + 1)
+    elif value.dtype.kind == "O":
+        cells = list(value.ravel(order="F"))
+        if all(map(_is_word, cells)):
+            into[name] = np.array(["".join(cell) for cell in cells], dtype=str)
+        else:
+            for index, cell in enumerate(cells, 1):
+                _flatten(f"{name}{{{index}}}", cell, into, path, depth + 1)
+    else:
+        into[name] = value
+
+
+def _is_word(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.size <= 1
+
+
+def _check_nesting(variables: Variables, path: Path, depth: int) -> None:
+    limits.check_limit(len(variables), limits.MAX_VARIABLES, "variables", path)
+    limits.check_limit(depth, limits.MAX_DEPTH, "levels of structs", path)
+
+
+def read_v73(path: Path) -> Variables:
+    """Read a file of version 7.3, which is HDF5 with every array transposed."""
+    h5py = optional_import("h5py", "hdf5", f"Reading the version 7.3 MAT file {path}")
+    with h5py.File(path, "r") as file:
+        reader = _Hdf5Reader(h5py, file, path)
+        for name in file:
+            if not name.startswith("#"):
+                reader.visit(name, reader.member(file, name), 0)
+    return reader.variables
+
+
+class _Hdf5Reader:
+    def __init__(self, h5py: Any, file: Any, path: Path) -> None:
+        self.h5py, self.file, self.path = h5py, file, path
+        self.variables: Variables = {}
+        self.bytes = 0
+        self.visits = 0
+
+    def member(self, group: Any, name: str) -> Any:
+        """Return a group's member; None for a link, which could lead to another file."""
+        return (
+            group[name] if isinstance(group.get(name, getlink=True), self.h5py.HardLink) else None
+        )
+
+    def visit(self, name: str, node: Any, depth: int) -> None:
+        self.visits += 1
+        limits.check_limit(self.visits, limits.MAX_VARIABLES, "variables", self.path)
+        _check_nesting(self.variables, self.path, depth)
+        if node is None:
+            self.variables[name] = Unreadable("it is a link. Save the array itself.")
+        elif "MATLAB_object_decode" in node.attrs:
+            self.variables[name] = _OBJECT
+        elif "MATLAB_sparse" in node.attrs:
+            self.variables[name] = self.sparse(node)
+        elif isinstance(node, self.h5py.Group):
+            for field in node:
+                self.field(name, field, self.member(node, field), depth + 1)
+        elif node.attrs.get("MATLAB_empty"):
+            self.variables[name] = np.array([""]) if _class(node) == "char" else np.empty((0, 0))
+        elif self.h5py.check_dtype(ref=node.dtype):
+            cells = [self.file[reference] for reference in self.read(node).flat]
+            for index, cell in enumerate(cells, 1):
+                self.visit(f"{name}{{{index}}}", cell, depth + 1)
+            keys = [f"{name}{{{index + 1}}}" for index in range(len(cells))]
+            if all(_is_word(self.variables.get(key)) for key in keys):
+                self.variables[name] = np.array([self.variables.pop(key)[0] for key in keys], str)
+        elif _class(node) == "char":
+            rows = np.atleast_2d(self.read(node).T).astype("<u2")
+            self.variables[name] = np.array([row.tobytes().decode("utf-16-le") for row in rows])
+        else:
+            self.variables[name] = self.read(node).T
+
+    def field(self, owner: str, field: str, node: Any, depth: int) -> None:
+        # A field of an array of structs is a list of references, without the class of a cell.
+        is_dataset = isinstance(node, self.h5py.Dataset)
+        if is_dataset and self.h5py.check_dtype(ref=node.dtype) and not _class(node):
+            for index, reference in enumerate(self.read(node).flat, 1):
+                self.visit(f"{owner}({index}).{field}", self.file[reference], depth)
+        else:
+            self.visit(f"{owner}.{field}", node, depth)
+
+    def sparse(self, group: Any) -> Any:
+        starts = self.read(self.member(group, "jc")).ravel().astype(np.int64)
+        shape = int(np.ravel(group.attrs["MATLAB_sparse"])[0]), starts.size - 1
+        if "data" not in group:
+            return scipy.sparse.csc_array(shape)
+        data, rows = (self.read(self.member(group, part)).ravel() for part in ("data", "ir"))
+        return scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shape=shape)
+
+    def read(self, dataset: Any) -> Any:
+        if dataset is None or dataset.external or dataset.is_virtual:
+            raise ValueError("an array is kept in another file")
+        self.bytes += dataset.size * dataset.dtype.itemsize
+        limits.check_limit(self.bytes, limits.MAX_BYTES, "bytes when unpacked", self.path)
+        value = np.asarray(dataset[()])
+        return (
+            value["real"] + 1j * value["imag"] if value.dtype.names == ("real", "imag") else value
+        )
+
+
+def _class(node: Any) -> str:
+    kind = node.attrs.get("MATLAB_class", "")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)

@@ -1,0 +1,57 @@
+"""Decode a text file as people save it."""
+
+from __future__ import annotations
+
+import codecs
+from pathlib import Path
+
+from ctrlsim.errors import FileError
+from ctrlsim.io import limits
+from ctrlsim.io.variables import reading
+
+# The mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Return a file's text with plain line ends.
+
+    A file that is not Unicode is read as Windows-1252. Digits are the same in every such code
+    page, so a wrong guess can garble a name but never a number.
+    """
+    limits.check_limit(path.stat().st_size, limits.MAX_TEXT_BYTES, "bytes", path)
+    with reading(path, "text file"):
+        data = path.read_bytes()
+    known = encoding or _unicode_form(data)
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise FileError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        if known:
+            raise FileError(f"{path} is not valid {known}: {error}. Save it as UTF-8.") from None
+        text = data.decode("cp1252", errors="replace")
+    # Old DOS programs end a file with Ctrl-Z, and loggers pad theirs with zeros.
+    text = text.rstrip("\x1a\0").replace("\ufeff", "")
+    if "\0" in text:
+        raise FileError(f"{path} is not a text file. Save it as CSV, .mat or .npz.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unicode_form(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in that every other byte of plain text is 0.
+    even, odd = data[0:4096:2], data[1:4096:2]
+    if odd.count(0) > len(odd) / 2 and even.count(0) < len(even) / 10:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and odd.count(0) < len(odd) / 10:
+        return "utf-16-be"
+    return None
