@@ -1,0 +1,119 @@
+"""Run work on any ``concurrent.futures`` executor, lambdas and closures included."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+from ctrlsim.errors import InputError
+
+
+def pack(value: Any, name: str) -> bytes:
+    """Return ``value`` as bytes for another process, or say why it cannot go."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be sent to another process ({error}). Open files, locks and compiled "
+            "libraries inside the function that uses them, or work without other processes."
+        ) from error
+
+
+def unpack(packed: bytes) -> Any:
+    """Undo `pack`. The bytes come from this program's own processes, never from a file."""
+    return pickle.loads(packed)
+
+
+@contextmanager
+def send_by_value(modules: Sequence[ModuleType]) -> Iterator[None]:
+    """Have `pack` include the code of modules that the workers cannot import."""
+    import cloudpickle
+
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def local_executor(workers: int | None = None) -> Iterator[Executor]:
+    """Yield an executor of local processes; for one worker, this process itself."""
+    workers = cores() if workers is None else workers
+    if workers == 1:
+        yield InProcess()
+        return
+    pool = LocalProcesses(workers)
+    try:
+        yield pool
+    except BaseException:
+        pool.terminate()
+        raise
+    pool.shutdown(cancel_futures=True)
+
+
+class InProcess(Executor):
+    """Does each piece of work as it is submitted."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class LocalProcesses(ProcessPoolExecutor):
+    """Fresh processes that end with their parent, and do not run the user's script again."""
+
+    def __init__(self, workers: int) -> None:
+        # Forking a process that has threads, as BLAS and progress bars start, can deadlock.
+        super().__init__(workers, multiprocessing.get_context("spawn"), _prepare_worker)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        # Workers start here. Each would import the main script, and so run it again if it has
+        # no guard; what is defined there travels by value instead.
+        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            return super().submit(fn, *args, **kwargs)
+        finally:
+            sys.modules["__main__"] = main
+
+    def terminate(self) -> None:
+        """End the workers without waiting for their work."""
+        for process in list((self._processes or {}).values()):
+            process.terminate()
+        self.shutdown(cancel_futures=True)
+
+
+def _prepare_worker() -> None:
+    # Ctrl-C reaches the whole process group; the parent decides what it means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,100 @@
+"""The ``ctrlsim`` command. Each subcommand is a module with ``add_parser`` and ``run``."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import importlib.util
+import json
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ctrlsim import __version__
+from ctrlsim.errors import CtrlsimError, InputError, SimulationError
+
+_COMMANDS = {
+    "stabilize": "stabilize",
+    "infer": "infer",
+    "compare": "compare",
+    "ask": "ask",
+    "tell": "tell",
+    "reproduce": "reproduce",
+    "list": "listing",
+}
+_EPILOG = """\
+Start with:  ctrlsim stabilize heat_flow
+Exit status: 0 success; 1 no trustworthy gain; 2 bad input or usage."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\nSee: {self.prog} --help")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        # Reports use signs such as ×, which not every terminal's encoding has.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        status = _run(words)
+        sys.stdout.flush()
+        return status
+    except CtrlsimError as error:
+        return _fail(words, error, str(error), 1 if isinstance(error, SimulationError) else 2)
+    except MemoryError as error:
+        return _fail(words, error, f"There is not enough memory. {error}", 2)
+    except KeyboardInterrupt as error:
+        return _fail(words, error, "Interrupted.", 130)
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _run(words: list[str]) -> int:
+    parser = _Parser(
+        prog="ctrlsim",
+        description="Find a stabilising state feedback from a few calls of a simulator.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"ctrlsim {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    if words[:1] != ["--version"]:
+        # Only the chosen subcommand is imported.
+        for name in words[:1] if words and words[0] in _COMMANDS else _COMMANDS:
+            _register(subparsers, name)
+    if not words:
+        parser.print_help(sys.stderr)
+        return 2
+    args = parser.parse_args(words)
+    return args.run(args)
+
+
+def _register(subparsers: argparse._SubParsersAction[_Parser], name: str) -> None:
+    if importlib.util.find_spec(f"{__name__}.{_COMMANDS[name]}") is None:
+        return
+    module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
+    module.add_parser(subparsers)
+    parser = subparsers.choices[name]
+    parser.allow_abbrev = False  # A new flag must not change what an old script means.
+    if parser.get_default("json") is None:
+        parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+    parser.set_defaults(run=module.run)
+
+
+def _fail(words: list[str], error: BaseException, message: str, status: int) -> int:
+    message = "\n".join([message, *getattr(error, "__notes__", ())])
+    if "--traceback" in words:
+        traceback.print_exception(error)
+    print(f"ctrlsim: {message}", file=sys.stderr)
+    if "--json" in words:
+        print(json.dumps({"error": type(error).__name__, "message": message}))
+    return status

@@ -1,0 +1,140 @@
+"""Take a plant from the user's own Python file. This is the one place that executes such a file."""
+
+from __future__ import annotations
+
+import importlib.machinery
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ctrlsim._checks import suggest
+from ctrlsim.cli.targets import POINT, build
+from ctrlsim.errors import InputError, PlantError
+from ctrlsim.io.variables import existing
+from ctrlsim.plant import Plant, as_plant
+
+scripts: list[ModuleType] = []
+"""The files that have been run. A cluster's workers cannot import them."""
+
+
+def plant_in_script(
+    file: str, name: str | None, point: dict[str, Any], arguments: dict[str, Any]
+) -> Plant:
+    """Return the plant called ``name`` in a Python file.
+
+    That may be a `Plant`, a python-control system, a function ``f(x, u)``, an object that can be
+    called so or has a method ``step(x, u)``, or a function or class that builds any of these.
+    ``point`` is what the flags give of the operating point, and ``arguments`` are the builder's.
+    """
+    path, name = existing(file), name or "plant"
+    with _blaming(path):
+        module = _execute(path.resolve())
+        found = _member(module, name, path)
+        if _is_builder(found):
+            taken = {key: point[key] for key in point if key in inspect.signature(found).parameters}
+            found = build(found, {**taken, **arguments}, name)
+            if _is_system(found):
+                point = {key: value for key, value in point.items() if key not in taken}
+        elif arguments:
+            raise InputError(f"--set does not apply: {name} in {path} does not build a plant.")
+    if not _is_system(found):
+        return _from_function(found, module, point, f"{path.name}:{name}")
+    plant = as_plant(found)
+    if point.get("dt", plant.dt) != plant.dt or point.keys() - {"dt"}:
+        raise InputError(
+            f"{name} in {path} has its own operating point, with dt={plant.dt:g}. "
+            "Change it there, and leave out --dt, --x-ss, --u-ss and --weights."
+        )
+    return plant
+
+
+def _execute(path: Path) -> ModuleType:
+    """Import a file with its folder on the path, as ``python FILE`` has it."""
+    name = path.stem
+    if not name.isidentifier() or name in sys.modules or name in sys.stdlib_module_names:
+        name = f"_ctrlsim_script_{len(scripts)}"
+    loader = importlib.machinery.SourceFileLoader(name, str(path))
+    module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, loader))
+    module.__file__ = str(path)
+    sys.modules[name] = module
+    scripts.append(module)
+    # Last, so that a file called control.py or signal.py hides no package.
+    sys.path.append(str(path.parent))
+    words, sys.argv = sys.argv, [str(path)]
+    try:
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    finally:
+        sys.argv = words
+    return module
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Report a failure of the user's code by its line in their file."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path.resolve())]
+        if not lines and isinstance(error, InputError):
+            raise
+        where = f"{path}, line {lines[-1]}" if lines else path
+        guard = ' Put what runs the file as a script under `if __name__ == "__main__":`.'
+        hint = guard if isinstance(error, SystemExit) else ""
+        raise PlantError(f"{where}: {type(error).__name__}: {error}{hint}") from error
+
+
+def _member(module: ModuleType, name: str, path: Path) -> Any:
+    found: Any = module
+    for part in name.split("."):
+        if not hasattr(found, part):
+            public = [key for key in dir(found) if not key.startswith("_")]
+            names = [key for key in public if not inspect.ismodule(getattr(found, key, None))]
+            raise InputError(f"{path} has no {name!r}. {suggest(part, names)}")
+        found = getattr(found, part)
+    return found
+
+
+def _is_system(value: Any) -> bool:
+    control = sys.modules.get("control")
+    return isinstance(value, Plant) or bool(
+        control and isinstance(value, control.InputOutputSystem)
+    )
+
+
+def _is_builder(value: Any) -> bool:
+    """Tell ``build(n=10)`` from ``f(x, u)``, which needs two arguments."""
+    if inspect.isclass(value):
+        return True
+    if not (inspect.isfunction(value) or inspect.ismethod(value)):
+        return False
+    parameters = inspect.signature(value).parameters.values()
+    if [parameter.name for parameter in parameters][:2] == ["x", "u"]:
+        return False
+    places = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    variadic = any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    return not variadic and sum(p.default is p.empty for p in places) < 2
+
+
+def _from_function(found: Any, module: ModuleType, point: dict[str, Any], name: str) -> Plant:
+    f = found if callable(found) else getattr(found, "step", None)
+    if not callable(f):
+        raise InputError(
+            f"{name} is of type {type(found).__name__}. It must be a ctrlsim.Plant, a "
+            "python-control system, a function f(x, u), or a function that returns one of these."
+        )
+    for owner in (found, getattr(found, "__self__", None), module):
+        point = {key: getattr(owner, key) for key in (*POINT, "dt") if hasattr(owner, key)} | point
+    if missing := [key for key in ("x_ss", "u_ss", "dt") if key not in point]:
+        flags = ", ".join("--" + key.replace("_", "-") for key in missing)
+        raise InputError(
+            f"{name} needs {', '.join(missing)}. Set each in the file, or give {flags}. "
+            "dt is the time that one call advances, or 0 if it returns the derivative."
+        )
+    return Plant(f, **point, adjoint=getattr(found, "adjoint", None), name=name)

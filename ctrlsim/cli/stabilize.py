@@ -1,0 +1,114 @@
+"""``ctrlsim stabilize``: from a plant to a gain."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from ctrlsim.cli.designs import OUT_HELP, check_out, deliver, status_of
+from ctrlsim.cli.executors import add_executor_arguments, executor_from
+from ctrlsim.cli.methods import add_method_arguments, settings_from
+from ctrlsim.cli.output import aside, emit
+from ctrlsim.cli.targets import add_plant_arguments, plant_from
+from ctrlsim.errors import CtrlsimError
+
+if TYPE_CHECKING:
+    from ctrlsim.inference import Design
+    from ctrlsim.plant import Plant
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the subcommand."""
+    parser = subparsers.add_parser(
+        "stabilize",
+        usage="ctrlsim stabilize PLANT [--dt DT] [--out FILE] [--plot FILE] [options]",
+        help="learn a stabilising gain from calls of a plant, and check it",
+        description="Learn a state feedback u = u_ss - K (x - x_ss) from calls of a plant, "
+        "and check that it stabilises.",
+    )
+    parser.add_argument("--out", metavar="FILE", help=OUT_HELP)
+    parser.add_argument(
+        "--plot",
+        metavar="FILE",
+        help="draw the open loop beside the closed loop (.png, .svg, .pdf); this calls the plant",
+    )
+    parser.add_argument(
+        "--plot-steps", type=int, metavar="N", help="how many steps of each loop to draw"
+    )
+    parser.add_argument(
+        "--journal",
+        metavar="FILE",
+        help="keep every answer in FILE; the same command then resumes where it stopped",
+    )
+    add_plant_arguments(parser)
+    add_method_arguments(parser)
+    add_executor_arguments(parser, "independent queries", default=1)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Design, save, and then set the gain against the model if there is one."""
+    from ctrlsim.cli import response
+    from ctrlsim.inference import stabilize
+
+    check_out(args.out, args.plant, args.journal)
+    response.check_arguments(args)
+    settings = settings_from(args)
+    if args.journal is not None:
+        settings["journal"] = args.journal
+    with aside(args):
+        plant = plant_from(args)
+        with executor_from(args) as executor:
+            if args.scheduler or args.workers > 1:
+                settings["executor"] = executor
+            design = stabilize(plant, **settings)
+        data, where = deliver(design, args.out)
+        truth, lines = _eigenvalues(plant, design)
+        lines = [repr(plant).strip("<>"), str(design), *lines, where]
+        data = {"plant": plant.name, **data, **truth, "plot": None}
+        status = 1 if truth["stable"] is False else status_of(design)
+        if args.plot:
+            try:
+                calls = response.draw(plant, design, truth, args.plot, args.plot_steps)
+            except CtrlsimError as error:
+                # The gain cost queries, so its report is still printed.
+                lines.append(f"The figure could not be drawn: {error}")
+                status = status or 2
+            else:
+                lines.append(f"Figure written to {args.plot}, from {calls:,} further calls.")
+                data["plot"] = args.plot
+    emit(args, data, "\n".join(lines))
+    return status
+
+
+def _eigenvalues(plant: Plant, design: Design) -> tuple[dict[str, Any], list[str]]:
+    """Find the least stable eigenvalues from the plant's own matrices, which cost no query."""
+    truth: dict[str, Any] = {"open_loop": None, "closed_loop": None, "stable": None}
+    gains = {"open_loop": None} | ({} if design.K is None else {"closed_loop": design.K})
+    lines = []
+    try:
+        if plant.jacobian() is None:
+            return truth, []
+        from ctrlsim.analysis import poles
+
+        for loop, K in gains.items():
+            worst = complex(poles(plant, K, k=1)[0])
+            stable = abs(worst) < 1 if plant.dt else worst.real < 0
+            truth[loop] = {"real": worst.real, "imag": abs(worst.imag), "modulus": abs(worst)}
+            truth["stable"] = None if K is None else stable
+            label = "before" if K is None else "after"
+            verdict = "stable" if stable else "unstable"
+            lines.append(f"  {label:8}{_eigenvalue(worst, plant.dt)}  {verdict}")
+    except CtrlsimError as error:
+        lines.append(f"  not found: {error}")
+    return truth, ["Least stable eigenvalue, from the model's matrices:", *lines]
+
+
+def _eigenvalue(value: complex, dt: float) -> str:
+    # Enough digits to show on which side of the boundary it lies.
+    margin = abs(abs(value) - 1) if dt else abs(value.real)
+    digits = 6 if margin > 1e-5 else 12
+    text = f"{value.real:.{digits}f}"
+    if abs(value.imag) > 1e-9 * abs(value):
+        text += f" ± {abs(value.imag):.{digits}f}i"
+        text += f" (modulus {abs(value):.{digits}f})" if dt else ""
+    return text
