@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector, dense
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.plant.base import Jacobian, Plant
+from ctrlsim.plant.derivative import Derivative
 from ctrlsim.plant.factor import Factor, SingularError
 from ctrlsim.plant.steady import newton
 
@@ -138,7 +139,7 @@ class DescriptorPlant(Plant):
 
     def __getstate__(self) -> dict[str, Any]:
         # Factorisations cannot be pickled; bound methods would tie a copy to its original.
-        dropped = ("_pencil", "_transposes", "_flow", "_f", "_adjoint")
+        dropped = ("_pencil", "_transposes", "_derivative", "_f", "_adjoint")
         return {key: value for key, value in vars(self).items() if key not in dropped}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -194,13 +195,13 @@ class DescriptorPlant(Plant):
         return f"{start} 1/dt = {1 / self.dt:g} is an eigenvalue of the model. Choose another dt."
 
     @cached_property
-    def _flow(self) -> Factor:
-        return Factor(self.E)
+    def _derivative(self) -> Derivative:
+        return Derivative(self)
 
     def _answer(self, x: Array, u: Array) -> Array:
         if self.dt:
             return self._pencil.solve(self.E @ x + self.dt * self._explicit(x, u))
-        return self._flow.solve(self.rhs(x, u))
+        return self._derivative(x, u)
 
     @cached_property
     def _transposes(self) -> tuple[Matrix, Array]:
@@ -210,6 +211,6 @@ class DescriptorPlant(Plant):
         return (self.A + G).T.tocsr(), self.B.T
 
     def _transposed(self, w: Array) -> tuple[Array, Array]:
-        z = (self._pencil if self.dt else self._flow).solve_transposed(w)
+        z = self._pencil.solve_transposed(w) if self.dt else self._derivative.transposed(w)
         At, Bt = self._transposes
         return At @ z, Bt @ z
