@@ -9,12 +9,44 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
 from typing import Any
 
 from ctrlsim.errors import InputError
+
+_opened = threading.local()
+
+
+class Parcel:
+    """A value on its way to an executor's workers. It is packed once, unless they are threads."""
+
+    def __init__(self, value: Any, executor: Executor, name: str) -> None:
+        self.packed = not isinstance(executor, InProcess | ThreadPoolExecutor)
+        self._contents = pack(value, name) if self.packed else value
+        self._token = os.urandom(16)
+
+    def open(self, *, reuse: bool = False) -> Any:
+        """Return a new copy, or with ``reuse`` the one that this worker has opened already."""
+        if not self.packed:
+            return self._contents
+        if not reuse:
+            return unpack(self._contents)
+        if getattr(_opened, "token", None) != self._token:
+            _opened.value, _opened.token = unpack(self._contents), self._token
+        return _opened.value
+
+
+def check_executor(executor: Any) -> Executor:
+    """Return ``executor``, or the executor of a Dask client."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask client: {executor!r:.80}."
+        )
+    return executor
 
 
 def pack(value: Any, name: str) -> bytes:
@@ -56,13 +88,15 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-@contextmanager
-def local_executor(workers: int | None = None) -> Iterator[Executor]:
-    """Yield an executor of local processes; for one worker, this process itself."""
+def local_executor(workers: int | None = None) -> AbstractContextManager[Executor]:
+    """Return an executor of local processes; for one worker, this process itself."""
     workers = cores() if workers is None else workers
-    if workers == 1:
-        yield InProcess()
-        return
+    return InProcess() if workers == 1 else local_processes(workers)
+
+
+@contextmanager
+def local_processes(workers: int) -> Iterator[Executor]:
+    """Yield an executor of local processes, which an error or Ctrl-C ends at once."""
     pool = LocalProcesses(workers)
     try:
         yield pool
@@ -117,3 +151,28 @@ def _end_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
+
+
+_limit_lock = threading.Lock()
+_limit: dict[str, Any] = {"users": 0}
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: its rounding depends on how many it has, and workers share cores."""
+    with _limit_lock:
+        if "controller" not in _limit:
+            import scipy.linalg  # noqa: F401  Only a BLAS that is loaded can be limited.
+            from threadpoolctl import ThreadpoolController
+
+            _limit["controller"] = ThreadpoolController()
+        if not _limit["users"]:
+            _limit["limiter"] = _limit["controller"].limit(limits=1)
+        _limit["users"] += 1
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            _limit["users"] -= 1
+            if not _limit["users"]:
+                _limit["limiter"].restore_original_limits()

@@ -9,6 +9,7 @@ import json
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -42,15 +43,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        status = _run(words)
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            status = _run(words)
         sys.stdout.flush()
         return status
+    except KeyboardInterrupt as error:
+        return _fail(words, error, "Interrupted.", 130)
     except CtrlsimError as error:
         return _fail(words, error, str(error), 1 if isinstance(error, SimulationError) else 2)
     except MemoryError as error:
         return _fail(words, error, f"There is not enough memory. {error}", 2)
-    except KeyboardInterrupt as error:
-        return _fail(words, error, "Interrupted.", 130)
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -88,6 +91,10 @@ def _register(subparsers: argparse._SubParsersAction[_Parser], name: str) -> Non
         parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     parser.set_defaults(run=module.run)
+
+
+def _warn(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"ctrlsim: warning: {message}", file=sys.stderr)
 
 
 def _fail(words: list[str], error: BaseException, message: str, status: int) -> int:

@@ -9,6 +9,8 @@ MAX_TEXT_BYTES = 2**30
 MAX_STATES = 20_000_000
 MAX_ENTRIES = 500_000_000
 """Any one matrix that must be dense: B, a sparse vector, or a log's samples."""
+MAX_SIGNALS = 1_000_000
+"""The columns of a log."""
 MAX_VARIABLES = 100_000
 MAX_DEPTH = 32
 """Structs within structs."""
