@@ -104,7 +104,7 @@ def first_sample(
         if moved > too_far / 2:
             raise PlantError(
                 f"x_ss and u_ss are not a steady state: at query {session.queries}, an input within"
-                f" {np.abs(sample.u - u_ss).max():.1g} of u_ss still moved the state by {moved:.3g}."
+                f" {np.abs(sample.u - u_ss).max():.1g} of u_ss moved the state by {moved:.3g}."
                 " Correct them (ctrlsim.trim finds a steady state). If the plant is noisy, raise"
                 " the option excitation."
             )

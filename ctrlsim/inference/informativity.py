@@ -36,12 +36,15 @@ class Finding:
         The gain, for ``u = −K x``.
     poles : ndarray or None
         The closed loop's eigenvalues or, without a gain, the modes that the data cannot move.
+    inverse : ndarray or None
+        The right inverse of ``X`` that gives the gain.
     """
 
     informative: bool | None
     reason: str
     K: Array | None = None
     poles: Array | None = None
+    inverse: Array | None = None
 
 
 def find_gain(
@@ -99,10 +102,10 @@ def find_gain(
         candidates = _by_lmi(A, B, C, D, dt, max_iterations)
     for Z in candidates:
         if np.isfinite(Z).all() and is_stable(poles := np.linalg.eigvals(A + B @ Z), dt, rounding):
-            K = -u_scale * (U @ (inverse + free @ Z)) / x_scale.T
+            G = (inverse + free @ Z) / x_scale.T
             if not _immovable(A, B, dt, rounding).size:
                 reason = "One gain stabilises every linear system that fits the data."
-                return Finding(True, reason, K, rate * poles)
+                return Finding(True, reason, -u_scale * (U @ G), rate * poles, G)
     if (stuck := rate * _immovable(A, B, dt, rounding)).size:
         reason = f"The data show no input that moves the unstable mode at {show_pole(stuck[0])}."
         return Finding(False, reason, poles=stuck)
@@ -149,6 +152,11 @@ def row_scales(M: Array) -> Array:
     """Return each row's largest magnitude as a column, with 1 for a row of zeros."""
     scales = np.abs(M).max(axis=1, keepdims=True, initial=0.0)
     return np.where(scales > 0, scales, 1.0)
+
+
+def triangle(M: Array) -> Array:
+    """Return a triangular ``R`` with ``‖R g‖ = ‖M g‖`` for all ``g``."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
 
 
 def check_route(route: str) -> None:
@@ -211,7 +219,7 @@ def _by_lmi(A: Array, B: Array, C: Array, D: Array, dt: float, max_iterations: i
 
     A, B, C, shift, unit = _normalised(A, B, C, D)
     # In coordinates in which the state's cost is ‖x‖², the scale of the data no longer matters.
-    T = np.linalg.qr(C, mode="r")
+    T = triangle(C)
     A, B = np.linalg.solve(T.T, (T @ A).T).T, T @ B
     (n, m), identity = B.shape, np.eye(len(A))
     P, W = cp.Variable((n, n), symmetric=True), cp.Variable((m, m), symmetric=True)
@@ -239,7 +247,7 @@ def _normalised(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, ...]:
     size = np.linalg.norm(C, 2) or 1.0
     # A trace of cost on everything keeps the weights definite where the given cost is not.
     floor = 1e-9 * np.eye(sum(B.shape))
-    R = np.linalg.qr(np.vstack([np.hstack([D, C]) / size, floor]), mode="r")
+    R = triangle(np.vstack([np.hstack([D, C]) / size, floor]))
     m = B.shape[1]
     unit = np.linalg.inv(R[:m, :m])
     shift = -unit @ R[:m, m:]
