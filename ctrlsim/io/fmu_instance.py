@@ -8,7 +8,7 @@ import os
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -287,10 +287,9 @@ def _fmi2_callbacks() -> Any:
     callbacks.logger = callbacks.kept = fmi2.fmi2CallbackLoggerTYPE(_record)
     callbacks.allocateMemory = fmi2.fmi2CallbackAllocateMemoryTYPE(calloc)
     callbacks.freeMemory = fmi2.fmi2CallbackFreeMemoryTYPE(free)
-    add_proxy: Callable[[Any], None]
     try:
-        from fmpy.logging import addLoggerProxy as add_proxy
+        from fmpy.logging import addLoggerProxy
     except OSError:
         return callbacks  # No proxy for this platform: messages keep their % signs.
-    add_proxy(ctypes.byref(callbacks))
+    addLoggerProxy(ctypes.byref(callbacks))
     return callbacks

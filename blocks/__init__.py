@@ -1,0 +1,126 @@
+"""The block set. Each family is imported on first use."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from ctrlsim._checks import suggest as _suggest
+
+if _TYPE_CHECKING:
+    from ctrlsim.blocks.arithmetic import Function, Gain, Product, Sum
+    from ctrlsim.blocks.delays import Delay, Sampler, UnitDelay
+    from ctrlsim.blocks.designer import ICIDesigner
+    from ctrlsim.blocks.equations import ODE, DifferenceEquation
+    from ctrlsim.blocks.estimators import KalmanFilter, Observer
+    from ctrlsim.blocks.feedback import FeedbackGain
+    from ctrlsim.blocks.filters import Derivative, LeadLag, LowPass, MovingAverage, Notch
+    from ctrlsim.blocks.fmu import FMU
+    from ctrlsim.blocks.integrator import Integrator
+    from ctrlsim.blocks.linear import StateSpace, TransferFunction, ZeroPoleGain
+    from ctrlsim.blocks.mechanical import Backlash, CoulombFriction, StickSlip
+    from ctrlsim.blocks.monitors import Crossing, Stop
+    from ctrlsim.blocks.noise import PRBS, Noise
+    from ctrlsim.blocks.nonlinear import DeadZone, Quantizer, RateLimit, Relay, Saturation
+    from ctrlsim.blocks.pid import PID
+    from ctrlsim.blocks.plant import PlantBlock
+    from ctrlsim.blocks.routing import Demux, Mux, Select, Switch
+    from ctrlsim.blocks.sources import (
+        Chirp,
+        Clock,
+        Constant,
+        Pulse,
+        Ramp,
+        Samples,
+        Sine,
+        Square,
+        Step,
+    )
+    from ctrlsim.blocks.tables import GainSchedule, Lookup, Lookup2D
+
+_FAMILIES = {
+    "arithmetic": ("Function", "Gain", "Product", "Sum"),
+    "delays": ("Delay", "Sampler", "UnitDelay"),
+    "designer": ("ICIDesigner",),
+    "equations": ("ODE", "DifferenceEquation"),
+    "estimators": ("KalmanFilter", "Observer"),
+    "feedback": ("FeedbackGain",),
+    "filters": ("Derivative", "LeadLag", "LowPass", "MovingAverage", "Notch"),
+    "fmu": ("FMU",),
+    "integrator": ("Integrator",),
+    "linear": ("StateSpace", "TransferFunction", "ZeroPoleGain"),
+    "mechanical": ("Backlash", "CoulombFriction", "StickSlip"),
+    "monitors": ("Crossing", "Stop"),
+    "noise": ("PRBS", "Noise"),
+    "nonlinear": ("DeadZone", "Quantizer", "RateLimit", "Relay", "Saturation"),
+    "pid": ("PID",),
+    "plant": ("PlantBlock",),
+    "routing": ("Demux", "Mux", "Select", "Switch"),
+    "sources": ("Chirp", "Clock", "Constant", "Pulse", "Ramp", "Samples", "Sine", "Square", "Step"),
+    "tables": ("GainSchedule", "Lookup", "Lookup2D"),
+}
+_FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in names}
+__all__ = [
+    "FMU",
+    "ODE",
+    "PID",
+    "PRBS",
+    "Backlash",
+    "Chirp",
+    "Clock",
+    "Constant",
+    "CoulombFriction",
+    "Crossing",
+    "DeadZone",
+    "Delay",
+    "Demux",
+    "Derivative",
+    "DifferenceEquation",
+    "FeedbackGain",
+    "Function",
+    "Gain",
+    "GainSchedule",
+    "ICIDesigner",
+    "Integrator",
+    "KalmanFilter",
+    "LeadLag",
+    "Lookup",
+    "Lookup2D",
+    "LowPass",
+    "MovingAverage",
+    "Mux",
+    "Noise",
+    "Notch",
+    "Observer",
+    "PlantBlock",
+    "Product",
+    "Pulse",
+    "Quantizer",
+    "Ramp",
+    "RateLimit",
+    "Relay",
+    "Sampler",
+    "Samples",
+    "Saturation",
+    "Select",
+    "Sine",
+    "Square",
+    "StateSpace",
+    "Step",
+    "StickSlip",
+    "Stop",
+    "Sum",
+    "Switch",
+    "TransferFunction",
+    "UnitDelay",
+    "ZeroPoleGain",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _FAMILY_OF:
+        raise AttributeError(f"There is no block {name!r}. {_suggest(name, __all__)}")
+    globals()[name] = getattr(_import_module(f"{__name__}.{_FAMILY_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

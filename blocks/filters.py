@@ -1,0 +1,109 @@
+"""Everyday filters.
+
+Each acts on every channel of a wide signal, and takes the options ``initial`` and ``width`` of
+`TransferFunction`. Frequencies are in rad/s.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+
+from ctrlsim._checks import Array, as_count
+from ctrlsim.blocks._parameters import label, numbers
+from ctrlsim.blocks._realisation import cascade, observable_form
+from ctrlsim.blocks.linear import Filter
+from ctrlsim.diagram import Matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Derivative(Filter):
+    """A filtered derivative: ``Y = s / (tf s + 1) U``.
+
+    An input that does not start at ``initial`` (0) is seen as a step, and gives a kick.
+    """
+
+    tf: float
+
+    def __post_init__(self) -> None:
+        numbers(self, "tf", above=0)
+        # The state is the filtered input, so that it keeps the input's size however small tf is.
+        rate = np.array([[1 / self.tf]])
+        self._realise(Matrices(-rate, rate, -rate, rate))
+
+
+@dataclass(frozen=True, eq=False)
+class LeadLag(Filter):
+    """A lead or a lag: ``Y = gain (lead s + 1) / (lag s + 1) U``, with two time constants."""
+
+    lead: float
+    lag: float
+    gain: float = 1.0
+
+    def __post_init__(self) -> None:
+        numbers(self, "lead", "gain")
+        numbers(self, "lag", above=0)
+        num = [self.gain * self.lead / self.lag, self.gain / self.lag]
+        self._realise(observable_form(num, [1.0, 1 / self.lag]))
+
+
+@dataclass(frozen=True, eq=False)
+class LowPass(Filter):
+    """A Butterworth low-pass filter: ``|Y/U|² = 1 / (1 + (w / omega)^(2 order))``.
+
+    Of first order, it is ``Y = omega / (s + omega) U``.
+    """
+
+    omega: float
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        numbers(self, "omega", above=0)
+        order = as_count(self.order, label(self, "order"), 1)
+        angles = (math.pi * (k + 0.5) / order for k in range(order // 2))
+        poles = [[1.0, 2 * math.sin(angle), 1.0] for angle in angles] + [[1.0, 1.0]] * (order % 2)
+        A, B, C, _, _ = cascade([], poles[::-1], 1.0)
+        self._realise(Matrices(self.omega * A, self.omega * B, C))
+
+
+@dataclass(frozen=True, eq=False)
+class Notch(Filter):
+    """A notch: ``Y = (s² + 2 depth zeta omega s + omega²) / (s² + 2 zeta omega s + omega²) U``.
+
+    Its gain at ``omega`` is ``depth``. At full depth, its −3 dB band is ``2 zeta omega`` wide.
+    """
+
+    omega: float
+    zeta: float = 0.5
+    depth: float = 0.0
+
+    def __post_init__(self) -> None:
+        numbers(self, "omega", "zeta", above=0)
+        numbers(self, "depth", at_least=0)
+        band, square = 2 * self.zeta * self.omega, self.omega**2
+        self._realise(observable_form([1.0, self.depth * band, square], [1.0, band, square]))
+
+
+@dataclass(frozen=True, eq=False)
+class MovingAverage(Filter):
+    """The mean of the last samples: ``y[k] = (u[k] + … + u[k − samples + 1]) / samples``."""
+
+    dt: float = field()
+    samples: int
+    _: KW_ONLY
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        import scipy.sparse as sp
+
+        self._check_clock()
+        count = as_count(self.samples, label(self, "samples"), 1)
+        n = count - 1
+        shift = sp.eye_array(n, k=-1, format="csr") if n > 1 else np.zeros((n, n))
+        mean = np.full((1, count), 1 / count)
+        self._realise(Matrices(shift, np.eye(n, 1), mean[:, 1:], mean[:, :1]))
+
+    def _state_at_rest(self, system: Matrices) -> Array:
+        return np.ones(self.samples - 1)

@@ -1,0 +1,169 @@
+"""Limits, dead bands and switches. Each acts on every channel of a wide signal."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from ctrlsim.blocks._modes import RATE_MARGIN, change, jumped
+from ctrlsim.blocks._parameters import common_width, limits, signals, store
+from ctrlsim.diagram import Block, Change, Signal
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation(Block):
+    """Limits: ``y = min(max(u, lower), upper)``. A limit that is None or infinite is absent."""
+
+    lower: Signal
+    upper: Signal
+
+    def __post_init__(self) -> None:
+        limits(self)
+
+    def output(self, u: Signal) -> Signal:
+        return np.clip(u, self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False)
+class DeadZone(Block):
+    """A dead zone: ``y = 0`` between the limits, ``u − upper`` above and ``u − lower`` below."""
+
+    lower: Signal
+    upper: Signal
+
+    def __post_init__(self) -> None:
+        limits(self)
+
+    def output(self, u: Signal) -> Signal:
+        return u - np.clip(u, self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Relay(Block):
+    """A relay with hysteresis: ``y = high`` once ``u > upper``, and ``low`` once ``u < lower``.
+
+    In between it stays as it was, at first low unless ``starts_high``. With no gap between the
+    thresholds, a relay in a continuous loop may switch infinitely fast, which ends the run with
+    an error: give it a gap, or put a `Sampler` before it.
+    """
+
+    lower: Signal = 0.0
+    upper: Signal = 0.0
+    _: KW_ONLY
+    low: Signal = -1.0
+    high: Signal = 1.0
+    starts_high: bool = False
+
+    crossing_direction = 1
+
+    def __post_init__(self) -> None:
+        limits(self)
+        signals(self, "low", "high")
+        if (width := common_width(self, "lower", "upper", "low", "high")) > 1:
+            store(self, low=np.full(width, self.low))
+
+    @property
+    def mode0(self) -> float:
+        return float(bool(self.starts_high))
+
+    def feedthrough(self, port: str) -> tuple[str, ...]:
+        return ()
+
+    def output(self, mode: Signal, u: Signal) -> Signal:
+        return np.where(mode > 0, self.high, self.low) + u  # u is zeros, and lends its width.
+
+    def crossings(self, mode: Signal, u: Signal) -> Signal:
+        return np.where(mode > 0, self.lower - u, u - self.upper)
+
+    def settle(self, mode: Signal, u: Signal) -> Change | None:
+        return change(mode, 1.0 * ((u > self.upper) | ((mode > 0) & (u >= self.lower))))
+
+
+@dataclass(frozen=True, eq=False)
+class Quantizer(Block):
+    """Rounding to the nearest multiple of ``step``: ``y = step * floor(u / step + 1/2)``.
+
+    The solver stops at each change of level. ``events=False`` spares that work where the input
+    is sampled, or where only sampled blocks read the output, as in a converter of many bits.
+    """
+
+    step: Signal
+    _: KW_ONLY
+    events: bool = True
+
+    crossing_direction = 1
+
+    def __post_init__(self) -> None:
+        signals(self, "step", above=0)
+        if not self.events:
+            store(self, crossings=None, settle=None)
+
+    def feedthrough(self, port: str) -> tuple[str, ...] | None:
+        return () if self.events else None
+
+    def output(self, mode: Signal, u: Signal) -> Signal:
+        # With events, u is zeros, and only lends its width.
+        return self.step * (mode + u if self.events else self._level(u))
+
+    def _level(self, u: Signal) -> Signal:
+        below = np.floor(u / self.step)
+        return np.where(u / self.step - below < 0.5, below, below + 1.0)
+
+    def crossings(self, mode: Signal, u: Signal) -> Signal:
+        return abs(u / self.step - mode) - 0.5
+
+    def settle(self, mode: Signal, u: Signal) -> Change | None:
+        return change(mode, self._level(u))
+
+
+_TRACKING, _STARTING = 0.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class RateLimit(Block):
+    """A limit on the slope: ``y`` follows ``u``, but with ``−fall ≤ y' ≤ rise``, from ``x0``.
+
+    ``fall`` is positive, and by default equal to ``rise``. The limiter is exact, not a fast lag:
+    while ``u`` is slow enough, ``y = u``.
+    """
+
+    rise: Signal
+    fall: Signal = None
+    _: KW_ONLY
+    x0: Signal = 0.0
+
+    # The mode is +1 while slewing up and −1 while slewing down; x is the output only then.
+    mode0 = _STARTING
+    crossing_direction = 1
+
+    def __post_init__(self) -> None:
+        signals(self, *(("rise",) if self.fall is None else ("rise", "fall")), above=0)
+        signals(self, "x0")
+        common_width(self, "rise", "fall", "x0")
+
+    def _fall(self) -> Signal:
+        return self.rise if self.fall is None else self.fall
+
+    def output(self, x: Signal, mode: Signal, u: Signal) -> Signal:
+        return np.where(mode == _TRACKING, u, x)
+
+    def derivative(self, mode: Signal, u: Signal) -> Signal:
+        return np.where(mode == 1, self.rise, np.where(mode == -1, -self._fall(), 0.0 * u))
+
+    def _excess(self, u_rate: Signal) -> Signal:
+        return np.maximum(u_rate / self.rise, -u_rate / self._fall()) - 1.0
+
+    def crossings(self, x: Signal, mode: Signal, u: Signal, u_rate: Signal) -> Signal:
+        return np.where(mode == _TRACKING, self._excess(u_rate) - 2 * RATE_MARGIN, mode * (x - u))
+
+    def settle(
+        self, x: Signal, mode: Signal, u: Signal, u_before: Signal, u_rate: Signal
+    ) -> Change | None:
+        y = np.where(mode == _TRACKING, u_before, x)
+        reached = np.where(mode == _STARTING, y == u, mode * (y - u) >= 0)
+        met = reached & np.logical_not(jumped(u_before, u))
+        onward = np.where(self._excess(u_rate) > RATE_MARGIN, np.sign(u_rate), _TRACKING)
+        new_mode = np.where(met, onward, np.where(u < y, -1.0, 1.0))
+        new_x = np.where(new_mode == _TRACKING, x, np.where(met, u, y))
+        return change(mode, new_mode, x, new_x)

@@ -1,0 +1,347 @@
+"""The PID controller, continuous or sampled, with limits, anti-windup and setpoint weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from ctrlsim.blocks._modes import RATE_MARGIN, change, jumped
+from ctrlsim.blocks._parameters import as_signal, channels, choice, label, limits, signals, store
+from ctrlsim.blocks.delays import Clocked
+from ctrlsim.diagram import Change, Signal
+from ctrlsim.errors import InputError
+
+_SLIDING = 2.0
+_ON_LIMIT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class PID(Clocked):
+    """A PID controller on the error ``u``: ``Y = (kp + ki / s + kd s / (tf s + 1)) U``.
+
+    With a setpoint weight ``b`` or ``c``, the inputs are ``setpoint`` (r) and ``measurement`` (m)::
+
+        Y = kp (b R − M) + ki / s (R − M) + kd s / (tf s + 1) (c R − M)
+
+    With ``dt > 0`` the integral is by forward Euler, ``1/s = dt / (z − 1)``, and the derivative
+    by backward Euler, ``s = (z − 1) / (dt z)``.
+
+    Parameters
+    ----------
+    kp, ki, kd : float or array_like
+        The gains. Vectors give one independent controller a channel.
+    tf : float or array_like
+        The time constant of the derivative's filter. A continuous derivative needs one.
+    lower, upper : float or array_like, optional
+        Limits of the output.
+    anti_windup : {"conditional", "back-calculation", None}
+        What the integral does at a limit. "conditional": it stops while it would drive the output
+        further out. "back-calculation": its rate gains ``(limited − unlimited) / tracking``.
+    tracking : float or array_like, optional
+        By default ``sqrt(Ti Td)``, or ``Ti`` if there is no derivative, where ``Ti = kp / ki`` and
+        ``Td = kd / kp``.
+    b, c : float or array_like, optional
+        The setpoint weights; one that is left out is 1. ``c=0`` avoids the derivative kick.
+    x0 : float or array_like, optional
+        The integral term at the start, by default 0. With ``ki=0`` there is no integral state
+        unless this is given: give it if ``ki`` is to be set during a run.
+    initial : float or array_like
+        The derivative's input (``u``, or ``c r − m``) before the start.
+    dt, offset : float
+        The sampling period, and the time of the first tick.
+    width : int, optional
+        The number of channels. By default, the width of the parameters or of the input.
+    """
+
+    kp: Signal
+    ki: Signal = 0.0
+    kd: Signal = 0.0
+    tf: Signal = 0.0
+    _: KW_ONLY
+    lower: Signal = None
+    upper: Signal = None
+    anti_windup: Literal["conditional", "back-calculation"] | None = "conditional"
+    tracking: Signal = None
+    b: Signal = None
+    c: Signal = None
+    x0: Signal = None
+    initial: Signal = 0.0
+    dt: float = 0.0
+    offset: float = 0.0
+    width: int | None = None
+    _width: int = field(init=False, repr=False)
+    _weighted: bool = field(init=False, repr=False)
+    _b: Signal = field(init=False, repr=False)
+    _c: Signal = field(init=False, repr=False)
+    _integrates: bool = field(init=False, repr=False)
+    _filters: bool = field(init=False, repr=False)
+    _limited: bool = field(init=False, repr=False)
+    _protection: str | None = field(init=False, repr=False)
+    _lag: Signal = field(init=False, repr=False)
+    _tracking: Signal = field(init=False, repr=False)
+
+    output_ports = ("y",)
+    crossing_direction = 1
+
+    def __post_init__(self) -> None:
+        self._check_clock(may_be_continuous=True)
+        choice(self, "anti_windup", "conditional", "back-calculation", None)
+        given = [name for name in ("b", "c", "x0", "tracking") if getattr(self, name) is not None]
+        signals(self, "tf", at_least=0)
+        signals(self, "kp", "ki", "kd", "initial", *given)
+        limited = limits(self)
+        lag = self.tf + self.dt
+        if _any((self.kd != 0) & (lag == 0)):
+            raise InputError(
+                "PID's derivative is improper without a filter. Give it a time constant tf "
+                "greater than 0, such as a tenth of kd / kp."
+            )
+        integrates = _any(self.ki != 0) or self.x0 is not None
+        store(
+            self,
+            _width=channels(self, "kp", "ki", "kd", "tf", "initial", "lower", "upper", *given),
+            _weighted=self.b is not None or self.c is not None,
+            _b=1.0 if self.b is None else self.b,
+            _c=1.0 if self.c is None else self.c,
+            _integrates=integrates,
+            _filters=_any(self.tf > 0) or _any(self.kd != 0),
+            _limited=limited,
+            _protection=self.anti_windup if limited and integrates else None,
+            _lag=lag + (lag == 0),  # Any lag serves a channel that has no derivative.
+        )
+        store(self, _tracking=self._tracking_time())
+
+    def _tracking_time(self) -> Signal:
+        if self.tracking is not None:
+            if self.anti_windup != "back-calculation":
+                raise InputError(f'{label(self, "tracking")} needs anti_windup="back-calculation".')
+            signals(self, "tracking", above=self.dt / 2)  # Any less is unstable when sampled.
+            return self.tracking
+        if self._protection != "back-calculation":
+            return None
+        ki = np.where(self.ki == 0, np.nan, self.ki)
+        time = np.where(self.kd == 0, abs(self.kp / ki), np.sqrt(abs(self.kd / ki)))
+        time = np.maximum(np.where(self.ki == 0, np.inf, time), self.dt)
+        if not time.all():
+            raise InputError("PID has no kp from which to choose a tracking time. Give tracking=.")
+        return as_signal(time)
+
+    def replace(self, **parameters: Any) -> Self:
+        if self._integrates and self.x0 is None and not np.any(parameters.get("ki", 1)):
+            parameters = {"x0": 0.0, **parameters}  # Setting ki to 0 freezes the integral.
+        return super().replace(**parameters)
+
+    def widened(self, width: int) -> Self | None:
+        return self.replace(width=width) if self.width is None and self._width == 1 else None
+
+    @property
+    def input_ports(self) -> tuple[str, ...]:
+        return ("setpoint", "measurement") if self._weighted else ("u",)
+
+    def port_widths(self) -> Mapping[str, int]:
+        return dict.fromkeys((*self.input_ports, "y"), self._width)
+
+    def feedthrough(self, port: str) -> tuple[str, ...] | None:
+        if _any(self.kp * self._b != 0) or _any(self.kd * self._c != 0):
+            return None
+        return ("measurement",) if _any(self.kp != 0) or _any(self.kd != 0) else ()
+
+    # The state is the integral term, then the derivative's filtered input; either may be absent.
+
+    def initial_state(self) -> Signal:
+        if not self._integrates and not self._filters:
+            return None
+        integral = np.full(self._width, 0.0 if self.x0 is None else self.x0)
+        return self._joined(integral, np.full(self._width, self.initial))
+
+    def _joined(self, integral: Signal, filtered: Signal) -> Signal:
+        if self._integrates and self._filters:
+            return np.hstack((integral, filtered))
+        return integral if self._integrates else filtered
+
+    def _part(self, x: Signal, index: int) -> Signal:
+        n = self._width
+        return x[index] if n == 1 else x[index * n : (index + 1) * n]
+
+    def _integral(self, x: Signal) -> Signal:
+        return self._part(x, 0) if self._integrates else 0.0
+
+    def _filtered(self, x: Signal) -> Signal:
+        return self._part(x, 1 if self._integrates else 0)
+
+    def _error(self, weight: Signal, inputs: tuple[Signal, ...]) -> Signal:
+        return weight * inputs[0] - inputs[1] if self._weighted else inputs[0]
+
+    def _slope(self, x: Signal, inputs: tuple[Signal, ...]) -> Signal:
+        if not self._filters:
+            return 0.0
+        return (self._error(self._c, inputs) - self._filtered(x)) / self._lag
+
+    def _direct(self, x: Signal, inputs: tuple[Signal, ...]) -> Signal:
+        """Return the proportional and derivative terms together."""
+        proportional = self.kp * self._error(self._b, inputs)
+        return proportional + self.kd * self._slope(x, inputs) if self._filters else proportional
+
+    def _demand(self, x: Signal, inputs: tuple[Signal, ...]) -> Signal:
+        return self._direct(x, inputs) + self._integral(x)
+
+    def _output(self, x: Signal, *inputs: Signal) -> Signal:
+        demand = self._demand(x, inputs)
+        return np.clip(demand, self.lower, self.upper) if self._limited else demand
+
+    def _rates(self, x: Signal, *inputs: Signal) -> Signal:
+        rate = self.ki * self._error(1.0, inputs)
+        if self._protection is not None:
+            demand = self._demand(x, inputs)
+            excess = demand - np.clip(demand, self.lower, self.upper)
+            if self._protection == "back-calculation":
+                rate = rate - excess / self._tracking
+            else:
+                outward = np.where(rate > 0, demand >= self.upper, demand <= self.lower)
+                rate = np.where(outward, 0.0, rate)
+        return self._joined(rate, self._slope(x, inputs))
+
+    def _next(self, x: Signal, *inputs: Signal) -> Signal:
+        return x + self.dt * self._rates(x, *inputs)
+
+    def _static(self, *inputs: Signal) -> Signal:
+        return self._output(None, *inputs)
+
+    @property
+    def _has_state(self) -> bool:
+        return self._integrates or self._filters
+
+    @property
+    def _switches(self) -> bool:
+        return self._protection == "conditional" and not self.dt
+
+    @property
+    def output(self) -> Any:
+        if self._switches:
+            return self._output_in_mode
+        return self._output if self._has_state else self._static
+
+    @property
+    def derivative(self) -> Any:
+        if self.dt or not self._has_state:
+            return None
+        return self._rates_in_mode if self._switches else self._rates
+
+    @property
+    def update(self) -> Any:
+        return self._next if self.dt and self._has_state else None
+
+    # Continuous conditional integration has three kinds of mode, signed by the limit in question:
+    # 0 within the limits, ±1 beyond one, and ±2 sliding along one. It slides when the demand would
+    # leave the limits with the integral running, but return with it stopped. The integral is then
+    # just what holds the demand on the limit, and its state is brought up to date at each event.
+
+    def _limit(self, side: Signal) -> Signal:
+        return np.where(side > 0, self.upper, self.lower)
+
+    def _output_in_mode(self, x: Signal, mode: Signal, *inputs: Signal) -> Signal:
+        return np.where(abs(mode) == _SLIDING, self._limit(mode), self._output(x, *inputs))
+
+    def _rates_in_mode(self, x: Signal, mode: Signal, *inputs: Signal) -> Signal:
+        rate = self.ki * self._error(1.0, inputs)
+        return self._joined(np.where(mode * rate > 0, 0.0, rate), self._slope(x, inputs))
+
+    def _sliding_guard(
+        self, x: Signal, side: Signal, inputs: tuple[Signal, ...], slopes: tuple[Signal, ...]
+    ) -> tuple[Signal, Signal]:
+        """Return what must stay at most 0 for the demand to slide, and the margin within it."""
+        drift = self.kp * self._error(self._b, slopes)
+        if self._filters:
+            bend = (self._error(self._c, slopes) - self._slope(x, inputs)) / self._lag
+            drift = drift + self.kd * bend
+        rate = self.ki * self._error(1.0, inputs)
+        margin = RATE_MARGIN * abs(rate)
+        return np.maximum(side * drift, -side * (drift + rate)) - 2 * margin, margin
+
+    def _guard(
+        self, x: Signal, mode: Signal, inputs: tuple[Signal, ...], slopes: tuple[Signal, ...]
+    ) -> Signal:
+        demand, side = self._demand(x, inputs), np.sign(mode)
+        over, under = demand - self.upper, self.lower - demand
+        on_limit = np.where(mode == 0, np.maximum(over, under), np.where(mode > 0, -over, -under))
+        sliding, _ = self._sliding_guard(x, side, inputs, slopes)
+        return np.where(abs(mode) == _SLIDING, sliding, on_limit)
+
+    def _choose_mode(
+        self,
+        x: Signal,
+        mode: Signal,
+        inputs: tuple[Signal, ...],
+        before: tuple[Signal, ...],
+        slopes: tuple[Signal, ...],
+    ) -> Change | None:
+        direct, direct_before = self._direct(x, inputs), self._direct(x, before)
+        slid = abs(mode) == _SLIDING
+        integral = np.where(slid, self._limit(mode) - direct_before, self._integral(x))
+        demand = direct + integral
+        over, under = demand - self.upper, self.lower - demand
+        side, excess = np.where(over > under, 1.0, -1.0), np.maximum(over, under)
+        guard, margin = self._sliding_guard(x, side, inputs, slopes)
+        slides = (
+            (abs(excess) <= _ON_LIMIT * (abs(direct) + abs(integral)))
+            & (guard + margin < 0)
+            & np.logical_not(
+                jumped(direct_before + integral, demand) & jumped(direct_before, direct)
+            )
+        )
+        new_mode = side * np.where(slides, _SLIDING, 1.0 * (excess > 0))
+        new_x = x.copy()
+        new_x[: self._width] = np.where(slid & slides, self._integral(x), integral)
+        return change(mode, new_mode, x, new_x)
+
+    @property
+    def crossings(self) -> Any:
+        if not self._switches:
+            return None
+        return self._guard_of_two if self._weighted else self._guard_of_one
+
+    @property
+    def settle(self) -> Any:
+        if not self._switches:
+            return None
+        return self._settle_two if self._weighted else self._settle_one
+
+    def _guard_of_one(self, x: Signal, mode: Signal, u: Signal, u_rate: Signal) -> Signal:
+        return self._guard(x, mode, (u,), (u_rate,))
+
+    def _guard_of_two(
+        self,
+        x: Signal,
+        mode: Signal,
+        setpoint: Signal,
+        measurement: Signal,
+        setpoint_rate: Signal,
+        measurement_rate: Signal,
+    ) -> Signal:
+        return self._guard(x, mode, (setpoint, measurement), (setpoint_rate, measurement_rate))
+
+    def _settle_one(
+        self, x: Signal, mode: Signal, u: Signal, u_before: Signal, u_rate: Signal
+    ) -> Change | None:
+        return self._choose_mode(x, mode, (u,), (u_before,), (u_rate,))
+
+    def _settle_two(
+        self,
+        x: Signal,
+        mode: Signal,
+        setpoint: Signal,
+        measurement: Signal,
+        setpoint_before: Signal,
+        measurement_before: Signal,
+        setpoint_rate: Signal,
+        measurement_rate: Signal,
+    ) -> Change | None:
+        before, slopes = (setpoint_before, measurement_before), (setpoint_rate, measurement_rate)
+        return self._choose_mode(x, mode, (setpoint, measurement), before, slopes)
+
+
+def _any(condition: Any) -> bool:
+    return bool(condition.any() if isinstance(condition, np.ndarray) else condition)

@@ -1,0 +1,132 @@
+"""Join, split and choose between signals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from ctrlsim._checks import as_count
+from ctrlsim.blocks._modes import change
+from ctrlsim.blocks._parameters import label, numbered, numbers, port_names, store
+from ctrlsim.diagram import Block, Change, Signal
+from ctrlsim.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Mux(Block):
+    """Stack signals of any widths into one: ``y = [u1, u2, …]``.
+
+    ``inputs`` is the number of ports, or their names.
+    """
+
+    inputs: int | Sequence[str] = 2
+
+    def __post_init__(self) -> None:
+        port_names(self, "inputs", "u")
+
+    @property
+    def input_ports(self) -> tuple[str, ...]:
+        return port_names(self, "inputs", "u")
+
+    def output(self, *inputs: Signal) -> Signal:
+        return np.hstack(inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Demux(Block):
+    """Split a signal: ``[y1, y2, …] = u``.
+
+    ``outputs`` is a number of scalar outputs, or the width of each, such as ``(2, 1)``.
+    """
+
+    outputs: int | Sequence[int] = 2
+    _spans: tuple[tuple[int, int], ...] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        name = label(self, "outputs")
+        if isinstance(self.outputs, list | tuple | np.ndarray) and len(self.outputs):
+            widths = [as_count(width, f"Each of {name}", 1) for width in self.outputs]
+        else:
+            widths = [1] * as_count(self.outputs, name, 1)
+        store(self, _spans=tuple(pairwise(accumulate(widths, initial=0))))
+
+    @property
+    def output_ports(self) -> tuple[str, ...]:
+        return numbered("y", len(self._spans))
+
+    def port_widths(self) -> Mapping[str, int]:
+        widths = (end - start for start, end in self._spans)
+        return {"u": self._spans[-1][1], **dict(zip(self.output_ports, widths, strict=True))}
+
+    def output(self, u: Signal) -> Any:
+        if len(self._spans) == 1:
+            return u
+        parts: tuple[Signal, ...] = ()
+        for start, end in self._spans:
+            parts = (*parts, u[start] if end == start + 1 else u[start:end])
+        return parts
+
+
+@dataclass(frozen=True, eq=False)
+class Select(Block):
+    """Pick entries of a signal: ``y = u[index]``.
+
+    ``index`` is a whole number, a sequence of them or a slice. As in Python, the first entry is 0
+    and the last is −1.
+    """
+
+    index: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.index, slice):
+            return
+        index = np.array(self.index)
+        if index.dtype.kind not in "iu" or index.ndim > 1 or not index.size:
+            raise InputError(
+                f"{label(self, 'index')} must be a whole number, a list of them or a slice, "
+                f"not {self.index!r:.80}."
+            )
+        store(self, index=index.item() if index.size == 1 else index)
+
+    def port_widths(self) -> Mapping[str, int]:
+        return {} if isinstance(self.index, slice) else {"y": np.size(self.index)}
+
+    def output(self, u: Signal) -> Signal:
+        return np.array([u])[self.index] if isinstance(u, float) else u[self.index]
+
+
+@dataclass(frozen=True, eq=False)
+class Switch(Block):
+    """Choose a signal: ``y = u1`` while ``control > threshold``, and ``y = u2`` otherwise.
+
+    The solver stops at each change-over. ``events=False`` spares that work where ``control`` is
+    sampled, and so changes only at ticks.
+    """
+
+    threshold: float = 0.0
+    _: KW_ONLY
+    events: bool = True
+
+    input_ports = ("u1", "u2", "control")
+
+    def __post_init__(self) -> None:
+        numbers(self, "threshold")
+        if not self.events:
+            store(self, crossings=None, settle=None)
+
+    def feedthrough(self, port: str) -> tuple[str, ...] | None:
+        return ("u1", "u2") if self.events else None
+
+    def output(self, mode: Signal, u1: Signal, u2: Signal, control: Signal) -> Signal:
+        # With events, `control` arrives as zeros, and only lends its width.
+        return np.where(mode + control > 0 if self.events else control > self.threshold, u1, u2)
+
+    def crossings(self, control: Signal) -> Signal:
+        return control - self.threshold
+
+    def settle(self, mode: Signal, control: Signal) -> Change | None:
+        return change(mode, 1.0 * (control > self.threshold))

@@ -1,0 +1,276 @@
+"""Signals that depend on time alone. A vector parameter gives a vector signal."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from dataclasses import KW_ONLY, dataclass, field
+from fractions import Fraction
+from typing import Any, Literal
+
+import numpy as np
+
+from ctrlsim._checks import Array, as_array
+from ctrlsim.blocks._parameters import choice, increasing, label, numbers, signals, store
+from ctrlsim.diagram import Block, Signal
+from ctrlsim.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Block):
+    """A constant: ``y = value``."""
+
+    value: Signal
+
+    def __post_init__(self) -> None:
+        signals(self, "value")
+
+    def output(self) -> Signal:
+        return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class Clock(Block):
+    """The time: ``y = t``."""
+
+    def output(self, t: float) -> float:
+        return t
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Block):
+    """A step: ``y = before`` for ``t < time``, and ``y = after`` from then on."""
+
+    time: float = 0.0
+    before: Signal = 0.0
+    after: Signal = 1.0
+
+    def __post_init__(self) -> None:
+        numbers(self, "time")
+        if (width := signals(self, "before", "after")) > 1:
+            store(self, before=np.full(width, self.before), after=np.full(width, self.after))
+
+    def next_edge(self, t: float) -> float:
+        return self.time if t < self.time else math.inf
+
+    def output(self, piece: float) -> Signal:
+        return self.before if piece < self.time else self.after
+
+
+@dataclass(frozen=True, eq=False)
+class Ramp(Block):
+    """A ramp: ``y = before + slope * max(t − time, 0)``."""
+
+    slope: Signal = 1.0
+    time: float = 0.0
+    before: Signal = 0.0
+
+    def __post_init__(self) -> None:
+        numbers(self, "time")
+        signals(self, "slope", "before")
+
+    def next_edge(self, t: float) -> float:
+        return self.time if t < self.time else math.inf
+
+    def output(self, t: float, piece: float) -> Signal:
+        return self.before + self.slope * (0.0 if piece < self.time else t - self.time)
+
+
+class _Train:
+    """The intervals ``[start, start + length) + k * period``, for ``k = 0, 1, …``.
+
+    Edges are worked out in whole numbers, so that three periods of 0.1 end at the tick 0.3.
+    """
+
+    def __init__(self, start: Fraction, length: Fraction, period: Fraction) -> None:
+        self.unit = math.lcm(start.denominator, length.denominator, period.denominator)
+        self.start, self.length, self.period = (int(v * self.unit) for v in (start, length, period))
+
+    def after(self, t: float) -> tuple[float, bool]:
+        """Return the first edge after ``t``, and whether ``t`` is within an interval."""
+        rise = self.start
+        if self.period:
+            cycles = (t - self.start / self.unit) / (self.period / self.unit)
+            rise += max(math.floor(cycles) - 1, 0) * self.period
+        while True:
+            if t < (edge := rise / self.unit):
+                return edge, False
+            if t < (edge := (rise + self.length) / self.unit):
+                return edge, True
+            if not self.period:
+                return math.inf, False
+            rise += self.period
+
+
+def _rational(value: float) -> Fraction:
+    simple = Fraction(value).limit_denominator(10**9)
+    return simple if math.isclose(simple, value, rel_tol=1e-15) else Fraction(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse(Block):
+    """A pulse: ``y = amplitude`` for ``time ≤ t < time + duration``, and 0 otherwise.
+
+    With a ``period`` it repeats. However short it is, the solver never steps over it.
+    """
+
+    time: float = 0.0
+    duration: float = 1.0
+    amplitude: Signal = 1.0
+    _: KW_ONLY
+    period: float | None = None
+    _train: _Train = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        numbers(self, "time")
+        numbers(self, "duration", above=0)
+        signals(self, "amplitude")
+        if self.period is not None:
+            numbers(self, "period", above=self.duration)
+        if self.time + self.duration == self.time:
+            raise InputError(f"{label(self, 'duration')} is lost in the rounding of its time.")
+        store(self, _train=_Train(*map(_rational, (self.time, self.duration, self.period or 0.0))))
+
+    def next_edge(self, t: float) -> float:
+        return self._train.after(t)[0]
+
+    def output(self, piece: float) -> Signal:
+        return self.amplitude * (1.0 if self._train.after(piece)[1] else 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Square(Block):
+    """A square wave: ``y = bias + amplitude`` for the first share ``duty`` of each period.
+
+    For the rest, ``y = bias − amplitude``. A period begins at ``t = delay``.
+    """
+
+    amplitude: Signal = 1.0
+    period: float = 1.0
+    _: KW_ONLY
+    duty: float = 0.5
+    delay: float = 0.0
+    bias: Signal = 0.0
+    _train: _Train = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        numbers(self, "period", "duty", above=0)
+        numbers(self, "delay")
+        signals(self, "amplitude", "bias")
+        if self.duty >= 1:
+            raise InputError(
+                f"{label(self, 'duty')} is a share between 0 and 1, not {self.duty:g}."
+            )
+        period = _rational(self.period)
+        start = _rational(self.delay) % period - period
+        store(self, _train=_Train(start, _rational(self.duty) * period, period))
+
+    def next_edge(self, t: float) -> float:
+        return self._train.after(t)[0]
+
+    def output(self, piece: float) -> Signal:
+        return self.bias + self.amplitude * (1.0 if self._train.after(piece)[1] else -1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sine(Block):
+    """A sine wave: ``y = bias + amplitude * sin(omega * t + phase)``, in radians."""
+
+    amplitude: Signal = 1.0
+    omega: Signal = 1.0
+    phase: Signal = 0.0
+    _: KW_ONLY
+    bias: Signal = 0.0
+
+    def __post_init__(self) -> None:
+        signals(self, "amplitude", "omega", "phase", "bias")
+
+    def output(self, t: float) -> Signal:
+        return self.bias + self.amplitude * np.sin(self.omega * t + self.phase)
+
+
+@dataclass(frozen=True, eq=False)
+class Chirp(Block):
+    """A sweep of frequency: ``y = amplitude * sin(∫ omega dt)``.
+
+    ``omega`` goes from ``omega0`` to ``omega1`` (rad/s) in ``duration``, and then stays there.
+    It changes in equal steps (``sweep="linear"``) or in equal ratios (``"logarithmic"``).
+    """
+
+    omega0: float
+    omega1: float
+    duration: float
+    _: KW_ONLY
+    amplitude: Signal = 1.0
+    sweep: Literal["linear", "logarithmic"] = "linear"
+
+    def __post_init__(self) -> None:
+        choice(self, "sweep", "linear", "logarithmic")
+        numbers(self, "omega0", "omega1", at_least=0, above=None if self.sweep == "linear" else 0)
+        numbers(self, "duration", above=0)
+        signals(self, "amplitude")
+
+    def output(self, t: float) -> Signal:
+        swept = min(t, self.duration)
+        if self.sweep == "linear" or self.omega0 == self.omega1:
+            rate = (self.omega1 - self.omega0) / self.duration
+            angle = (self.omega0 + rate * swept / 2) * swept
+        else:
+            rate = math.log(self.omega1 / self.omega0) / self.duration
+            angle = self.omega0 * math.expm1(rate * swept) / rate
+        return self.amplitude * math.sin(angle + self.omega1 * (t - swept))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Block):
+    """Recorded samples: ``y(times[k]) = values[..., k]``.
+
+    The first value holds before the first time, and the last after the last.
+
+    Parameters
+    ----------
+    times : array_like
+        In order, evenly spaced or not. A time that is given twice makes a jump.
+    values : array_like
+        Of shape (samples,) or (channels, samples).
+    interpolation : {"linear", "hold"}
+        Join the samples by straight lines, or hold each until the next.
+    """
+
+    times: Array
+    values: Array
+    _: KW_ONLY
+    interpolation: Literal["linear", "hold"] = "linear"
+    _times: list[float] = field(init=False, repr=False)
+    _values: Any = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        choice(self, "interpolation", "linear", "hold")
+        times = increasing(self, "times", repeats=True, at_least=1)
+        values = as_array(self.values, label(self, "values"))
+        if values.ndim not in (1, 2) or values.shape[-1] != times.size or not values.size:
+            raise InputError(
+                f"{label(self, 'values')} have shape {values.shape}, but there are {times.size} "
+                f"times. Time is the last axis: give ({times.size},) or (channels, {times.size})."
+            )
+        rows = values.ravel().tolist() if values.size == times.size else values.T.copy()
+        store(self, values=values, _times=times.tolist(), _values=rows)
+
+    def next_edge(self, t: float) -> float:
+        index = bisect_right(self._times, t)
+        return self._times[index] if index < len(self._times) else math.inf
+
+    @property
+    def output(self) -> Any:
+        return self._held if self.interpolation == "hold" else self._joined
+
+    def _held(self, piece: float) -> Signal:
+        return self._values[max(bisect_right(self._times, piece) - 1, 0)]
+
+    def _joined(self, t: float, piece: float) -> Signal:
+        times, values = self._times, self._values
+        k = bisect_right(times, piece)
+        if k in (0, len(times)):
+            return values[max(k - 1, 0)]
+        share = (t - times[k - 1]) / (times[k] - times[k - 1])
+        return values[k - 1] + share * (values[k] - values[k - 1])
