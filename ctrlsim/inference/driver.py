@@ -70,8 +70,10 @@ def answer(plant: Plant, request: Request) -> Sample:
         return Sample(x, u, plant(x, u))
     if request.kind == "adjoint":
         return Sample(x, u, np.concatenate(plant.adjoint(x)))
-    from ctrlsim.plant.integrate import integrate
+    from ctrlsim.plant.integrate import implicit_step, integrate
 
+    if request.kind == "step":
+        return Sample(x, u, implicit_step(plant, x, u, request.duration))
     before = plant.queries
     end: Any = integrate(plant, x, u, request.duration, request.max_calls)
     return Sample(x, u, end, plant.queries - before)

@@ -13,12 +13,15 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_count, as_number, as_vector, suggest
 from ctrlsim.errors import InputError
+from ctrlsim.inference.calibration import confirm_steady
+from ctrlsim.inference.check import Checker
 from ctrlsim.inference.design import Design, Verdict
+from ctrlsim.inference.probe import Probe, Querying
 from ctrlsim.inference.session import Asking, BudgetSpent, Method, Request, Sample, Session
 from ctrlsim.plant.base import checked_answer, operating_point
 
-METHODS = {"auto": "Auto", "ici": "ICI", "continf": "ContInf"}
-"""Each method's class, in the module that has the method's name."""
+METHODS = {"auto": "Auto", "ici": "ICI", "continf": "ContInf", "given": "Given"}
+"""Each method's class, in the module that has the method's name. The last serves `verify`."""
 
 
 class Learner:
@@ -167,15 +170,25 @@ class Learner:
 
 
 def _learn_and_check(method: Method, session: Session) -> Asking[None]:
+    session.probe = Probe(session, method if isinstance(method, Querying) else Querying())
     with suppress(BudgetSpent):
+        if session.verify:
+            session.checking = True
+            yield from confirm_steady(session.probe)
+            session.checking = False
         yield from method.learn(session)
-    if session.K is None and not session.reason:
-        session.reason = f"No gain was found in {session.queries} queries."
+    if session.check is not None:
+        return
+    if session.K is None:
+        session.reason = session.reason or f"No gain was found in {session.queries} queries."
+    elif session.verify:
+        checker = Checker(session.probe)
+        session.check = checker.report((yield from checker.check(session.K)))
 
 
 def _build_method(name: str, options: dict[str, Any]) -> Method:
     if name not in METHODS:
-        raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
+        raise InputError(f"There is no method {name!r}. {suggest(name, list(METHODS)[:-1])}")
     kind = getattr(importlib.import_module(f"ctrlsim.inference.{name}"), METHODS[name])
     known = [option.name for option in dataclasses.fields(kind)]
     for option in options:

@@ -9,12 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.design import Check, Step, Subspace
+
+if TYPE_CHECKING:
+    from ctrlsim.inference.probe import Probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +28,14 @@ class Request:
     ----------
     x, u : ndarray
         The state and the input, in the plant's own coordinates.
-    kind : {"query", "run", "adjoint"}
+    kind : {"query", "run", "adjoint", "step"}
         ``"query"`` asks for ``f(x, u)``. ``"run"`` asks for the state that a continuous plant
         reaches from ``x`` after ``duration``, with ``u`` held. ``"adjoint"`` asks for ``Aᵀ x``
-        followed by ``Bᵀ x``, in one vector.
+        followed by ``Bᵀ x``, in one vector. ``"step"`` asks for the state after one linearly
+        implicit Euler step of ``duration``. The last two come only if the options ``adjoint`` and
+        ``implicit`` offer them.
     duration : float
-        The length of a run.
+        The length of a run or a step.
     max_calls : int or None
         The calls of ``f`` that a run may spend.
     feedback : bool
@@ -39,7 +44,7 @@ class Request:
 
     x: Array
     u: Array
-    kind: Literal["query", "run", "adjoint"] = "query"
+    kind: Literal["query", "run", "adjoint", "step"] = "query"
     duration: float = 0.0
     max_calls: int | None = None
     feedback: bool = False
@@ -92,6 +97,8 @@ class Session:
     reason: str = ""
     """Why the method ended as it did, if a user should know."""
     history: list[Step] = field(default_factory=list)
+    probe: Probe = field(init=False)
+    """The difference quotients that the check and the default method share."""
 
     @property
     def remaining(self) -> float:

@@ -1,14 +1,23 @@
-"""One call from a plant to a gain."""
+"""One call from a plant to a gain, and one from a gain to a verdict."""
 
 from __future__ import annotations
 
 import dataclasses
+import os
+from concurrent.futures import Executor
 from typing import Any
 
-from ctrlsim.inference.design import Design
+import numpy as np
+
+from ctrlsim._checks import as_matrix, dense
+from ctrlsim.errors import InputError
+from ctrlsim.inference.design import Check, Design
 from ctrlsim.inference.driver import drive
 from ctrlsim.inference.learner import Learner
-from ctrlsim.plant import as_plant
+from ctrlsim.plant import Plant, as_plant
+
+_FEW_STATES = 200
+"""Up to this size, stiffness cannot make a check long: one query a state ends it."""
 
 
 def stabilize(
@@ -17,10 +26,66 @@ def stabilize(
     max_queries: int | None = None,
     verify: bool = True,
     seed: int = 0,
+    *,
+    max_check_queries: int | None = None,
+    failure_probability: float = 1e-3,
+    journal: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> Design:
-    """Learn a stabilising state feedback from calls of the plant."""
+    """Learn a stabilising state feedback ``u = u_ss − K (x − x_ss)`` from calls of the plant.
+
+    Parameters
+    ----------
+    plant : Plant, or a python-control StateSpace or NonlinearIOSystem
+    method : {"auto", "ici", "continf"}
+        ``"auto"`` learns, checks and repairs until a gain is verified. ``"ici"`` is Werner and
+        Peherstorfer's iterative controller inference, and ``"continf"`` their baseline.
+    max_queries : int, optional
+        The most calls of the plant to learn from.
+    verify : bool
+        Whether to check the gain. If not, the plant is called at most ``max_queries`` times in all.
+    seed : int
+        The seed of every random choice.
+    max_check_queries : int, optional
+        The most calls of the plant for checking, over all rounds.
+    failure_probability : float
+        The most probable it may be that a loop that is not stable is verified.
+    journal : path, optional
+        A file that keeps each answer as it comes. The same call resumes from it.
+    executor : concurrent.futures.Executor, optional
+        Computes queries that do not depend on each other.
+    **options
+        The method's own; an unknown name is an error. Those of ``"auto"`` follow.
+
+    Other Parameters
+    ----------------
+    decay_rate : float
+        Ask for a loop that decays faster than ``exp(−decay_rate t)``. The verdict is about that.
+    Q, R : float, vector or matrix
+        The weights of an LQR cost, as in `lqr`. Learning goes on until the gain has converged.
+    max_input : float or vector
+        No query's input differs from ``u_ss`` by more, in any entry.
+    max_distance : float
+        No query's state is further from ``x_ss``, in the Euclidean norm.
+    perturbation : float
+        The size of a query's step, relative to the state's size. By default the plant's answers
+        decide.
+    driven : bool
+        The state cannot be set: each query starts where the last one ended.
+    adjoint : bool
+        Use the plant's adjoint, whose calls are counted in ``adjoint_calls``.
+    implicit : bool
+        Let a continuous plant take implicit steps, at one query each, which finds the slow modes
+        of a stiff one. By default, if it has a Jacobian to step with and over 200 states.
+
+    Returns
+    -------
+    Design
+    """
     plant = as_plant(plant)
+    if method in ("auto", "given"):
+        options = _with_offers(plant, options)
     learner = Learner(
         plant.x_ss,
         plant.u_ss,
@@ -30,7 +95,71 @@ def stabilize(
         max_queries=max_queries,
         verify=verify,
         seed=seed,
+        max_check_queries=max_check_queries,
+        failure_probability=failure_probability,
         **options,
     )
-    drive(learner, plant)
+    drive(learner, plant, journal=journal, executor=executor)
     return dataclasses.replace(learner.design(), _plant=plant)
+
+
+def verify(
+    plant: Any,
+    K: Any,
+    *,
+    max_queries: int | None = None,
+    failure_probability: float = 1e-3,
+    seed: int = 0,
+    **options: Any,
+) -> Check:
+    """Check whether ``u = u_ss − K (x − x_ss)`` stabilises the plant's linearisation.
+
+    Parameters
+    ----------
+    plant : Plant, or a python-control StateSpace or NonlinearIOSystem
+    K : array_like, or an object with the attribute ``K``
+        The gain, (inputs, states). 0 or None checks the plant without feedback.
+    max_queries : int, optional
+        The most calls of the plant.
+    failure_probability, seed
+        As in `stabilize`. The probability holds if the gain was not chosen with the check's own
+        random numbers in view.
+    **options
+        ``decay_rate``, ``max_input``, ``max_distance``, ``perturbation``, ``driven``, ``adjoint``,
+        ``implicit``, ``journal`` and ``executor``, as in `stabilize`.
+
+    Returns
+    -------
+    Check
+    """
+    plant = as_plant(plant)
+    if hasattr(K, "K"):
+        if K.K is None:
+            raise InputError("This design has no gain to check.")
+        K = K.K
+    if K is None or (np.isscalar(K) and K == 0):
+        K = np.zeros((plant.n_inputs, plant.n_states))
+    K = dense(as_matrix(K, "K", plant.n_inputs, plant.n_states))
+    design = stabilize(
+        plant,
+        "given",
+        seed=seed,
+        max_check_queries=max_queries,
+        failure_probability=failure_probability,
+        K=K,
+        **options,
+    )
+    ran_out = f"The check's {max_queries} queries ran out."
+    return design.check or Check("inconclusive", ran_out, design.check_queries, failure_probability)
+
+
+def _with_offers(plant: Plant, options: dict[str, Any]) -> dict[str, Any]:
+    """Tell the method which other requests than queries this plant can answer."""
+    if options.get("adjoint") and not plant.has_adjoint:
+        raise InputError(f"{plant.name} has no adjoint. Give one with Plant(..., adjoint=).")
+    if options.get("implicit") and (plant.dt or plant.jacobian() is None):
+        raise InputError(f"implicit needs a continuous plant with a Jacobian, unlike {plant.name}.")
+    large = not plant.dt and plant.n_states > _FEW_STATES and not options.get("driven")
+    if large and "implicit" not in options and plant.jacobian() is not None:
+        return options | {"implicit": True}
+    return options

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +24,7 @@ _SMALL = 200
 _ROUNDING = 100 * np.finfo(float).eps
 _TINY = 1e-140
 """An absolute tolerance that only keeps 0 / 0 away."""
+_STEP_SOLVERS: WeakKeyDictionary[Plant, dict[float, Callable[[Array], Array]]] = WeakKeyDictionary()
 
 
 def integrate(
@@ -76,6 +79,23 @@ def integrate(
             f"The run of {plant.name} cannot pass t = {error.args[0]:.6g} of {duration:g}: its "
             "state blows up there, or its answers are not smooth. Try a shorter or gentler run."
         ) from None
+
+
+def implicit_step(plant: Plant, x: Array, u: Array, duration: float) -> Array:
+    """Return the state after one linearly implicit Euler step, which takes one query.
+
+    The step is ``duration (I − duration J)⁻¹ f(x, u)``, with the steady state's Jacobian ``J``.
+    """
+    solvers = _STEP_SOLVERS.setdefault(plant, {})
+    if duration not in solvers:
+        run = _Run(plant, plant.u_ss, None)
+        run.linearise(np.zeros(plant.n_states))
+        if plant.dt or run.jacobian is None:
+            raise InputError(f"Implicit steps need a continuous plant with a Jacobian, unlike {plant.name}.")
+        if len(solvers) >= 8:
+            del solvers[next(iter(solvers))]
+        solvers[duration] = run.resolvent(duration)
+    return x + duration * solvers[duration](plant(x, u))
 
 
 class _SpentError(Exception):
@@ -147,7 +167,13 @@ def _without_jacobian(run: _Run, y: Array, duration: float, rtol: float) -> Arra
             failures.append(error)
             return np.zeros_like(y)
 
-    method = LSODA if y.size <= _SMALL else RK45
+    def differences(t: float, state: Array) -> Array:
+        # LSODA's own steps suit the deviation, and would be lost in rounding beside x_ss.
+        steps = 1e-7 * (np.abs(run.plant.x_ss) + np.abs(state) + size)
+        centre = f(t, state)
+        return np.column_stack([f(t, state + step) - centre for step in np.diag(steps)]) / steps
+
+    method = partial(LSODA, jac=differences) if y.size <= _SMALL else RK45
     solver = method(f, 0.0, y.copy(), duration, rtol=max(rtol, _ROUNDING), atol=atol)
     standstill = 0
     while solver.status == "running" and not failures and standstill < 10:

@@ -1,0 +1,204 @@
+"""From a projection of the plant to a gain, and to the direction most worth a query."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ctrlsim._checks import Array, Matrix, as_array, as_matrix, dense, is_sparse
+from ctrlsim.errors import InputError
+from ctrlsim.inference.certificate import Mode, mode
+from ctrlsim.inference.krylov import real_direction
+from ctrlsim.inference.probe import Probe
+from ctrlsim.inference.reduced import Projection
+from ctrlsim.inference.region import Region
+
+FRONTIER_DECAY = 0.2
+"""What leaks to the frontier is taken to fade at this share of the fastest rate seen."""
+FRONTIER_COST = 30.0
+"""How much dearer a state on the frontier is than one whose future is known."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A gain, and what it leaves unknown.
+
+    Attributes
+    ----------
+    K : ndarray or None
+        In the probe's coordinates. None if the projection cannot be stabilised.
+    directions : ndarray
+        Columns along which the closed loop leaves the subspace, the strongest first.
+    leak : float
+        How much of the closed loop's motion is on the frontier, beside that within the subspace.
+    rate : float
+        The rate of the slow modes, which are the ones to learn.
+    """
+
+    K: Array | None
+    directions: Array
+    leak: float
+    rate: float
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The user's weights: ``Q`` as a diagonal or a matrix, and ``R`` as a matrix."""
+
+    Q: Matrix
+    R: Array
+
+    @classmethod
+    def checked(cls, Q: Any, R: Any, states: int, inputs: int) -> Cost:
+        """Check the weights as users give them; None is the identity."""
+        Q, R = _weight(Q, "Q", states), _weight(R, "R", inputs)
+        R = np.diag(R) if R.ndim == 1 else dense(R)
+        if np.linalg.eigvalsh(R).min() <= 0:
+            raise InputError("R must be positive definite: every input has to cost something.")
+        if (Q if Q.ndim == 1 else Q.diagonal()).min() < 0:
+            raise InputError("Q must be positive semidefinite, but has a negative diagonal entry.")
+        return cls(Q, R)
+
+    def projected(self, probe: Probe, basis: Array) -> Array:
+        """Return ``Q`` on a basis in the probe's coordinates."""
+        states = np.column_stack([probe.embed(column) for column in basis.T])
+        Q = states.T @ (self.Q[:, None] * states if self.Q.ndim == 1 else self.Q @ states)
+        spectrum = np.linalg.eigvalsh(Q)
+        if spectrum[0] < -1e-9 * abs(spectrum[-1]):
+            raise InputError(
+                "Q must be positive semidefinite, but some states have a negative cost."
+            )
+        return Q
+
+
+def plan(model: Projection, region: Region, probe: Probe, cost: Cost | None) -> Plan:
+    """Design by LQR on the subspace and its frontier, where the unknown dynamics are a dear lag."""
+    k, f = model.H.shape[0], model.F.shape[1]
+    rest = 1.0 if region.dt else 0.0
+    fast, slow = _rates(model, region)
+    lag = rest - FRONTIER_DECAY * fast
+    lag = lag * region.edge if region.dt else lag + region.edge
+    A = np.block([[model.H, np.zeros((k, f))], [model.leak, lag * np.eye(f)]])
+    B, basis = np.vstack([model.G, model.spill]), np.hstack([model.V, model.F])
+    Q, R = np.diag(np.r_[np.ones(k), np.full(f, FRONTIER_COST)]), np.eye(B.shape[1]) / slow**2
+    if cost is not None:
+        known = cost.projected(probe, basis)
+        R = model.inputs.T @ cost.R @ model.inputs
+        size = np.linalg.norm(known, 2) or 1e-6 * np.linalg.norm(R, 2) * slow**2
+        # A trace of weight on every state keeps a mode that Q does not see from being ignored.
+        Q = known + size * np.diag(np.r_[np.full(k, 1e-9), np.full(f, FRONTIER_COST)])
+    # A little beyond the rate asked for, so that the check has room.
+    edge = Region(region.dt, 1.05 * region.decay_rate).edge
+    A, B = (A / edge, B / edge) if region.dt else ((A - edge * np.eye(k + f)) / fast, B / fast)
+    try:
+        K, gramian = _regulate(A, B, Q, R, k, bool(region.dt))
+    except (np.linalg.LinAlgError, ValueError):
+        return Plan(
+            None, _widest(model.F, np.hstack([model.leak / fast, model.spill])), math.inf, slow
+        )
+    strengths, turns = np.linalg.eigh(gramian[k:, k:])
+    strong = np.flatnonzero(strengths >= 1e-2 * strengths.max(initial=0.0))[::-1]
+    leak = math.sqrt(abs(strengths.sum()) / np.trace(gramian[:k, :k]))
+    return Plan(model.inputs @ K @ basis.T, model.F @ turns[:, strong], leak, slow)
+
+
+def unreached(model: Projection, region: Region, error: float) -> tuple[Mode, float, Array] | None:
+    """Return the well-known mode outside the region that the inputs reach least, if there is one.
+
+    For a unit left eigenvector ``w`` of ``A``, ``wᴴ B = wᴴ (B − (λ − A) V c)`` for any ``c``. So
+    ``‖wᴴ B‖`` is at most what the subspace shows of it, plus what leaks on the way.
+
+    Returns
+    -------
+    mode, reach, direction
+        The mode, that bound, and the direction whose query would sharpen it.
+    """
+    H, found = model.H, []
+    eigenvalues = np.linalg.eigvals(H)
+    size = float(np.abs(H).max())
+    for value in eigenvalues[(region.excess(eigenvalues) > -10 * error) & (eigenvalues.imag >= 0)][
+        :20
+    ]:
+        known = mode(H, model.leak, value)
+        if known.residual > max(1e-7 * size, 10 * error):
+            continue
+        left, strengths, right = np.linalg.svd(value * np.eye(len(H)) - H)
+        null = strengths <= max(1e-7 * size, 10 * error, strengths[-1])
+        shown = np.linalg.svd(left[:, null].conj().T @ model.G, compute_uv=False)
+        c = right[~null].conj().T @ (left[:, ~null].conj().T @ model.G / strengths[~null, None])
+        leaks = model.spill + model.leak @ c
+        reach = (shown[-1] if len(shown) == null.sum() else 0.0) + np.linalg.norm(leaks)
+        blur = 10 * error * float(np.linalg.norm(c))
+        direction = (
+            leaks[:, np.argmax(np.linalg.norm(leaks, axis=0))] if leaks.size else leaks.sum(1)
+        )
+        found.append((reach / max(blur, 1e-9), known, reach, model.F @ real_direction(direction)))
+    if not found:
+        return None
+    ratio, known, reach, direction = min(found, key=lambda entry: entry[0])
+    return known, (reach if ratio <= 1 else math.inf), direction
+
+
+def _rates(model: Projection, region: Region) -> tuple[float, float]:
+    """Return the fastest rate seen, and the one at which the gain should act; a step is 1 long."""
+    change = np.vstack([model.H - np.eye(len(model.H)) * bool(region.dt), model.leak])
+    shift = 1 - region.edge if region.dt else region.decay_rate
+    fast = max(float(np.linalg.norm(change, 2)), shift)
+    if region.dt:
+        fast = min(fast, 1.0) if fast > 1e-7 else 0.1
+        return fast, fast
+    eigenvalues = np.linalg.eigvals(model.H)
+    inside = region.excess(eigenvalues) < -1e-9 * fast
+    relevant = max(
+        np.abs(eigenvalues[~inside]).max(initial=shift),
+        np.abs(eigenvalues[inside]).min(initial=fast),
+    )
+    return fast or 1.0, min(fast, 10 * relevant) or 1.0
+
+
+def _regulate(
+    A: Array, B: Array, Q: Array, R: Array, k: int, discrete: bool
+) -> tuple[Array, Array]:
+    """Return the LQR gain, and the loop's Gramian for noise in the inputs and the known states."""
+    root = np.linalg.cholesky(R)
+    whitened = np.linalg.solve(root, B.T).T * math.sqrt(size := np.abs(Q).max())
+    identity = np.eye(B.shape[1])
+    noise = B @ B.T / (np.linalg.norm(B, 2) ** 2 or 1.0) + np.diag(np.arange(len(A)) < k)
+    with warnings.catch_warnings(action="ignore"):
+        if discrete:
+            P = scipy.linalg.solve_discrete_are(A, whitened, Q / size, identity)
+            gain = np.linalg.solve(identity + whitened.T @ P @ whitened, whitened.T @ P @ A)
+        else:
+            gain = whitened.T @ scipy.linalg.solve_continuous_are(A, whitened, Q / size, identity)
+        closed = A - whitened @ gain
+        if Region(float(discrete)).excess(np.linalg.eigvals(closed)).max() >= 0:
+            raise np.linalg.LinAlgError
+        if discrete:
+            gramian = scipy.linalg.solve_discrete_lyapunov(closed, noise)
+        else:
+            gramian = scipy.linalg.solve_continuous_lyapunov(closed, -noise)
+    if not (np.isfinite(gramian).all() and np.trace(gramian[:k, :k]) > 0):
+        raise np.linalg.LinAlgError
+    return math.sqrt(size) * np.linalg.solve(root.T, gain), gramian
+
+
+def _widest(F: Array, outside: Array) -> Array:
+    return F @ np.linalg.svd(outside, full_matrices=False)[0] if outside.size else F
+
+
+def _weight(value: Any, name: str, size: int) -> Matrix:
+    if not is_sparse(value):
+        value = as_array(1.0 if value is None else value, name)
+        if value.size == 1 or value.shape == (size,):
+            return np.broadcast_to(value.reshape(-1), size).copy()
+        if value.ndim == 1:
+            raise InputError(f"{name} has {value.size} entries, but must have 1 or {size}.")
+    matrix = as_matrix(value, name, size, size)
+    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
+        raise InputError(f"{name} must be symmetric.")
+    return matrix

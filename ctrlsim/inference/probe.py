@@ -1,0 +1,204 @@
+"""The plant's linearisation, applied to a vector by one small query."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlsim._checks import Array, as_number, as_vector
+from ctrlsim.errors import InputError
+from ctrlsim.inference.session import Asking, Request, Session
+
+DOUBLE, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
+UNCONFIRMED_STEP = 1e-5
+"""The step while ``f(x_ss, u_ss)`` is not known: large against a steady state's usual error."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Querying:
+    """How the plant may be queried. See `ctrlsim.stabilize` for the options."""
+
+    decay_rate: float = 0.0
+    max_input: ArrayLike | None = None
+    max_distance: float | None = None
+    perturbation: float | None = None
+    driven: bool = False
+    adjoint: bool = False
+    implicit: bool = False
+
+    def __post_init__(self) -> None:
+        as_number(self.decay_rate, "decay_rate", at_least=0)
+        for name in ("max_distance", "perturbation"):
+            if getattr(self, name) is not None:
+                as_number(getattr(self, name), name, above=0)
+        if self.max_input is not None and (as_vector(self.max_input, "max_input") <= 0).any():
+            raise InputError(f"max_input must be greater than 0, not {self.max_input}.")
+        for name in ("driven", "adjoint", "implicit"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r:.60}.")
+        if self.driven and (self.adjoint or self.implicit):
+            raise InputError("driven cannot be combined with adjoint or implicit: they set states.")
+
+
+class Probe:
+    """Difference quotients of the plant, in scaled coordinates.
+
+    A vector ``v`` stands for the deviation ``scale * v`` of the active states, and is queried with
+    a length that moves a typical state by ``step * scale``.
+
+    Attributes
+    ----------
+    active : ndarray of int
+        The states that the next ones depend on.
+    scale : ndarray
+        Each active state's natural size.
+    step : float
+    central : bool
+        Whether a quotient takes two queries, one on each side.
+    error : float
+        The measured error of the answer for a unit vector; NaN until it is measured.
+    """
+
+    def __init__(self, session: Session, options: Querying) -> None:
+        self.session, self.options = session, options
+        self.rest = session.x_ss if session.dt else np.zeros_like(session.x_ss)
+        self.baseline = self.rest
+        self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
+        self.central = self.searched = self.algebraic_confirmed = False
+        self.step = options.perturbation or UNCONFIRMED_STEP
+        self.max_input = np.inf
+        if options.max_input is not None:
+            limit = as_vector(options.max_input, "max_input")
+            self.max_input = as_vector(
+                limit, "max_input", 1 if limit.size == 1 else session.u_ss.size
+            )
+        self.activate(session.weights > 0)
+
+    def activate(self, states: Array) -> None:
+        """Choose the active states, and guess their sizes from the weights and the steady state."""
+        self.active = np.flatnonzero(states)
+        x, weights = np.abs(self.session.x_ss[self.active]), self.session.weights[self.active]
+        weights = np.where(weights > 0, weights, np.median(weights[weights > 0]))
+        weights = weights / weights.mean()
+        size = math.sqrt(np.mean(weights * x**2)) or 1.0
+        self.scale = size / np.sqrt(weights)
+        telling = x > 1e-12 * self.scale
+        if np.mean(telling & (x < 1e-4 * self.scale)) >= 0.05:
+            # A common step would swamp the small states, so each gets one of its own size.
+            self.scale = np.where(telling, x, np.exp(np.log(x[telling]).mean()))
+
+    def rescale(self, shape: Array) -> None:
+        """Adopt new relative sizes. No state's step grows, unless rounding would swallow it."""
+        shrunk = shape / (shape / self.scale).max()
+        self.scale = np.maximum(shrunk, np.minimum(self.scale, 1e-2 * self._x))
+
+    def notice(self, answer: Array) -> bool:
+        """Look for single precision in an answer, and tell whether this is the first sign of it."""
+        with np.errstate(over="ignore"):
+            single = np.array_equal(answer, answer.astype(np.float32))
+            # Numbers like 1 and 0.5 fit any precision.
+            telling = (np.ldexp(np.frexp(answer)[0], 12) % 1).any()
+        if not (single and telling) or self.precision == SINGLE:
+            return False
+        self.precision = SINGLE
+        self.step = self.options.perturbation or max(self.step, math.sqrt(SINGLE))
+        return True
+
+    @property
+    def size(self) -> int:
+        """The number of active states."""
+        return self.active.size
+
+    @property
+    def rounding(self) -> float:
+        """The error of a typical state's answer, in units of its size, whatever the step."""
+        return self.precision * rms(self._x / self.scale) + rms(self.noise / self.scale)
+
+    @property
+    def _x(self) -> Array:
+        return np.abs(self.session.x_ss[self.active])
+
+    def gain(self, K: Array | None) -> Array:
+        """Return a gain, or none, in the probe's coordinates."""
+        if K is None:
+            return np.zeros((self.session.u_ss.size, self.size))
+        return K[:, self.active] * self.scale
+
+    def embed(self, v: Array) -> Array:
+        """Return the deviation of the whole state that a vector stands for."""
+        deviation = np.zeros(self.session.x_ss.size)
+        deviation[self.active] = self.scale * v
+        return deviation
+
+    def allowed(self, dx: Array, du: Array) -> float:
+        """Return the share of a perturbation that keeps within the user's bounds."""
+        excess = float(np.max(np.abs(du) / self.max_input))
+        if self.options.max_distance is not None:
+            excess = max(excess, float(np.linalg.norm(dx)) / self.options.max_distance)
+        # Adding the steady state rounds, and must not round past a bound.
+        return min(1.0, 0.99 / excess) if excess else 1.0
+
+    def apply(self, v: Array, u: Array, factor: float = 1.0) -> Asking[Array]:
+        """Return ``A v + B u``, from a query at ``factor`` times the usual step."""
+        return (yield from self.apply_each([(v, u, factor)]))[0][1]
+
+    def apply_each(
+        self, points: Sequence[tuple[Array, Array, float]]
+    ) -> Asking[list[tuple[Array, Array]]]:
+        """Do `apply` for several points at once. Return each ``v`` as queried, with its answer."""
+        sides = (1.0, -1.0) if self.central else (1.0,)
+        lengths = [self._length(*point) for point in points]
+        samples = yield from self.session.ask(
+            [
+                self._request(v, u, side * length)
+                for (v, u, _), length in zip(points, lengths, strict=True)
+                for side in sides
+            ]
+        )
+        results = []
+        for i, ((v, _, _), length) in enumerate(zip(points, lengths, strict=True)):
+            ahead, behind = samples[i * len(sides)], samples[(i + 1) * len(sides) - 1]
+            self.notice(ahead.y)
+            change = (ahead.y - behind.y) / 2 if self.central else ahead.y - self.baseline
+            # Going on from the vector as it was queried keeps a replay from drifting.
+            queried = self._read(ahead.x - self.session.x_ss) / length
+            close = np.linalg.norm(queried - v) <= 1e-6 * np.linalg.norm(v)
+            results.append((queried if close else v, self._read(change) / length))
+        return results
+
+    def smooth(self, v: Array, duration: float) -> Asking[Array]:
+        """Return about ``(I − duration A)⁻¹ v``, by one implicit step of a continuous plant."""
+        u = np.zeros(self.session.u_ss.size)
+        length = self._length(v, u, max(1.0, 1e-4 / self.step))
+        request = self._request(v, u, length)
+        # A power of one number, so that the plant meets few step lengths, and none that is round.
+        duration = math.pi ** round(math.log(duration, math.pi) - 0.5) * math.sqrt(math.pi)
+        (sample,) = yield from self.session.ask([Request(request.x, request.u, "step", duration)])
+        return self._read(sample.y - self.session.x_ss) / length
+
+    def transposed(self, w: Array) -> Asking[tuple[Array, Array]]:
+        """Return ``(Aᵀ w, Bᵀ w)`` from the plant's adjoint."""
+        full = self.embed(w / self.scale**2)
+        (sample,) = yield from self.session.ask([Request(full, self.session.u_ss, "adjoint")])
+        return sample.y[self.active] * self.scale, sample.y[full.size :]
+
+    def _length(self, v: Array, u: Array, factor: float) -> float:
+        # The bounds shorten the usual step, so that different factors still give different steps.
+        usual = self.step / (rms(v) or 1.0)
+        room = 3 * usual if abs(factor) <= 3 else abs(factor) * usual
+        return factor * usual * self.allowed(room * self.embed(v), room * u)
+
+    def _request(self, v: Array, u: Array, length: float) -> Request:
+        return Request(self.session.x_ss + length * self.embed(v), self.session.u_ss + length * u)
+
+    def _read(self, deviation: Array) -> Array:
+        return deviation[self.active] / self.scale
+
+
+def rms(values: Array) -> float:
+    """Return the root mean square."""
+    return float(np.linalg.norm(values)) / math.sqrt(np.size(values))
