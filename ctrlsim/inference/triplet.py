@@ -13,8 +13,8 @@ from ctrlsim.inference.informativity import Finding, find_gain
 from ctrlsim.inference.session import Sample, Session
 
 INPUT_WEIGHT = 1.0
-LEAK_WEIGHT = 10.0
-XLEAK_WEIGHT = 10.0
+LEAK_WEIGHT = 1e3
+NOISE_WEIGHT = 1e-4
 
 
 class Triplet:
@@ -80,10 +80,11 @@ class Triplet:
         if not self.dimension:
             return Finding(False, "No input has moved the state.")
         X, Y = self.V.T @ self.X, self.V.T @ self.Y
-        cost = self._cost(excitation.reach * excitation.step, excitation.step)
+        cost = self._cost(excitation)
         finding = find_gain(X, self.U, Y, self.session.dt, route=route, cost=cost)
-        if finding.K is None:
+        if finding.K is None or finding.poles is None:
             return finding
+        excitation.follow(finding.poles)
         K = self.lift(self.V @ finding.K.T).T * self.session.weights
         return dataclasses.replace(finding, K=K)
 
@@ -91,16 +92,22 @@ class Triplet:
         """Return the projected data, for a design to keep."""
         return Subspace(self.lift(self.V), self.V.T @ self.X, self.U, self.V.T @ self.Y)
 
-    def _cost(self, effect: Array, step: float) -> Array:
-        change = self.Y - self.X if self.session.dt else step * self.Y
-        return np.vstack(
-            [
-                self.X,
-                INPUT_WEIGHT * effect[:, None] * self.U,
-                LEAK_WEIGHT * self.outside(change),
-                XLEAK_WEIGHT * self.outside(self.X),
-            ]
-        )
+    def _cost(self, excitation: Excitation) -> Array:
+        """Return the objective that the paper leaves open, as `find_gain` takes it.
+
+        Beside the state and the input, it charges for what makes the projected data a false guide:
+        motion that leaves the subspace, and samples combined with large coefficients that cancel,
+        which magnify rounding and curvature.
+        """
+        if self.session.dt:
+            answer, leak = self.Y, LEAK_WEIGHT * self.outside(self.Y - self.X)
+        else:
+            # What leaves the subspace is mostly fast, and so acts for a short time only.
+            change = (excitation.fastest or excitation.step) * self.Y
+            answer, leak = self.X + change, self.outside(change)
+        inputs = excitation.step * excitation.reach[:, None] * self.U
+        noise = NOISE_WEIGHT * np.diag(np.linalg.norm(answer, axis=0))
+        return np.vstack([self.X, INPUT_WEIGHT * inputs, leak, noise])
 
     def _coordinates(self, x: Array) -> Array:
         """Return ``x`` in the frame, which grows to hold it."""
