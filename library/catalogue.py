@@ -59,7 +59,6 @@ class Entry:
         return plant.with_dt(self.pulse / 1000)(x, plant.u_ss) - plant.x_ss
 
 
-_SIDEWAYS = (0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
 # fmt: off
 _ENTRIES = (
     Entry("heat_flow", "A plate that heats itself (COMPleib's HF2D5)",
@@ -69,11 +68,11 @@ _ENTRIES = (
     Entry("tubular_reactor", "A reactor that oscillates (a reconstruction)",
           3998, 2, 40.0, (0.01, 0.002), 0.1),
     Entry("crystal_clusters", "Three clusters of a Toda lattice that repel (a reconstruction)",
-          4000, 3, 10.0, (0.01, -0.01, 0.01), 0.1),
+          4000, 3, 15.0, (0.01, 0.0, -0.01), 0.1),
     Entry("cylinder_wake", "Flow past a cylinder at Re = 90, a DAE",
-          6618, 6, 12.0, _SIDEWAYS, 0.025, WAKE),
+          6618, 6, 12.0, (0.0, 0.0, 0.0, 20.0, 20.0, 20.0), 0.025, WAKE),
     Entry("cylinder_wake_fem", "Flow past a cylinder at any resolution (generated)",
-          5704, 6, 12.0, _SIDEWAYS, 0.025),
+          5704, 6, 8.0, (0.0, 0.0, 0.0, 1.0, 1.0, 1.0), 0.025),
     Entry("swing_network", "A power network of any size with a growing swing (generated)",
           800, 4, 10.0, (0.005, 0.005, 0.005, 0.005), 0.1),
     Entry("cart_pole", "A pendulum upright on a cart", 4, 1, 5.0, (0.0, 0.05, 0.0, 0.0)),

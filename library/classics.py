@@ -147,7 +147,7 @@ def lorenz(
     """
     sigma, rho, beta = _positive(sigma=sigma, rho=rho, beta=beta)
     z = max(rho - 1, 0.0)
-    return _build(
+    plant = _build(
         "lorenz",
         partial(_lorenz, sigma, rho, beta),
         dt,
@@ -155,6 +155,8 @@ def lorenz(
         inputs={"u": 0.0},
         outputs=[0, 1, 2],
     )
+    plant.picture = partial(_phase_plane, plant.x_ss, {0: "x", 2: "z"}, (-rho, rho), (0, 2 * rho))
+    return plant
 
 
 def _lorenz(sigma: float, rho: float, beta: float, state: Array, u: Array) -> Array:
@@ -204,7 +206,7 @@ def stirred_tank(
     )
     q, c_feed, T_feed, k, theta, h, a = parameters
     c = q * c_feed / (q + k * math.exp(-theta / T))
-    return _build(
+    plant = _build(
         "stirred_tank",
         partial(_tank, parameters),
         dt,
@@ -212,6 +214,9 @@ def stirred_tank(
         inputs={"coolant temperature": T - q * (T_feed - T + h * (c_feed - c)) / a},
         outputs=[0, 1],
     )
+    labels = {0: "concentration (mol/L)", 1: "temperature (K)"}
+    plant.picture = partial(_phase_plane, plant.x_ss, labels, (0, c_feed), (0.85 * T, 1.25 * T))
+    return plant
 
 
 def _tank(parameters: list[float], x: Array, u: Array) -> Array:
@@ -219,6 +224,23 @@ def _tank(parameters: list[float], x: Array, u: Array) -> Array:
     c, T = x
     rate = k * c * np.exp(-theta / T)
     return np.array([q * (c_feed - c) - rate, q * (T_feed - T) + h * rate + a * (u[0] - T)])
+
+
+def _phase_plane(
+    x_ss: Array,
+    labels: dict[int, str],
+    width: tuple[float, float],
+    height: tuple[float, float],
+    ax: Any,
+    x: Array,
+) -> None:
+    across, up = labels
+    ax.plot(x_ss[across], x_ss[up], "+", color="black", ms=12, label="steady state")
+    ax.plot(x[across], x[up], "o", color=COLOURS[1], label="state")
+    ax.update_datalim(np.column_stack([width, height]))
+    ax.autoscale_view()
+    ax.set(xlabel=labels[across], ylabel=labels[up])
+    ax.legend()
 
 
 def _positive(**values: float) -> list[float]:

@@ -80,7 +80,7 @@ def fetch(file: Published) -> Path:
     folder = os.environ.get("CTRLSIM_DATA")
     where = f"{folder} (CTRLSIM_DATA)" if folder else "a folder that you name in CTRLSIM_DATA"
     raise FileError(
-        f"{file.name} is not on this computer, and {problem}. Get it from {url} and put it in "
+        f"No intact {file.name} was found, and {problem}. Get it from {url} and put it in "
         f"{where} or in {cache}. The generated plant {file.stand_in} needs no file."
     )
 

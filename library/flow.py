@@ -74,8 +74,8 @@ class Flow:
         return x
 
 
-def _slope(model: DescriptorPlant, x: Array) -> Matrix:
-    return model.A + model._g_slope(x)
+def _slope(model: Any, x: Array) -> Matrix:
+    return model.jacobian(x).A
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ def power_network(dt: float = 0.1) -> DescriptorPlant:
 
 
 def _picture(differential: Array, ax: Any, x: Array) -> None:
-    ax.vlines(np.arange(differential.size), 0, x[differential], color=COLOURS[0], linewidth=1)
-    ax.axhline(0, color="0.5", linewidth=0.5)
+    ax.plot(x[differential], ".", color=COLOURS[0], markersize=3)
+    # The states' units differ by many powers of ten.
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(abs(x[differential]).max() or 1) - 5))
+    ax.yaxis.get_major_locator().set_params(numticks=7)
     ax.set(xlabel="differential state", ylabel="deviation")

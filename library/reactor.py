@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -54,10 +55,15 @@ def tubular_reactor(
         as_number(cooling, "cooling", at_least=0),
         as_number(heat_release, "heat_release"),
     )
-    coarse = _model(min(n, _COARSE), *parameters)
-    profiles = coarse.at_steady_state(_mean_of_run(coarse)).x_ss.reshape(2, -1)
+    profiles = _coarse_profiles(min(n, _COARSE), parameters)
     guess = [np.interp(_grid(n), _grid(profile.size), profile) for profile in profiles]
     return _model(n, *parameters).at_steady_state(np.concatenate(guess)).with_dt(dt)
+
+
+@lru_cache(maxsize=32)
+def _coarse_profiles(n: int, parameters: tuple[float, ...]) -> Array:
+    coarse = _model(n, *parameters)
+    return coarse.at_steady_state(_mean_of_run(coarse)).x_ss.reshape(2, -1)
 
 
 def _grid(n: int) -> Array:
@@ -92,21 +98,20 @@ def _model(n: int, Da: float, Pe: float, gamma: float, beta: float, b: float) ->
     return plant
 
 
-def _mean_of_run(model: DescriptorPlant) -> Array:
+def _mean_of_run(model: Any) -> Array:
     """Return the mean state of a run's end: a limit cycle goes round its steady state.
 
     Continuation in Da would not do, because it meets a fold.
     """
     from scipy.integrate import solve_ivp
 
-    A, u = model.A.toarray(), model.u_ss
     run = solve_ivp(
-        lambda t, x: A @ x + model._explicit(x, u),
+        lambda t, x: model.rhs(x, model.u_ss),
         (0, 30),
         np.ones(model.n_states),
         method="LSODA",
         t_eval=np.linspace(10, 30, 101),
-        jac=lambda t, x: A + model._g_slope(x).toarray(),
+        jac=lambda t, x: model.jacobian(x).A.toarray(),
         rtol=1e-4,
         atol=1e-6,
     )

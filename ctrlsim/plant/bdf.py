@@ -102,7 +102,7 @@ class _Corrector:
     """Newton's method for a step's ``d = c f(predicted + d) − history``, on a kept Jacobian."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._rate = problem, 1.0
         self.reset()
 
     def reset(self) -> None:

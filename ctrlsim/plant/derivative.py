@@ -48,6 +48,10 @@ class Derivative:
         self._g_ss = plant._g(plant.x_ss)
         self._hidden = self._constraints & (abs(self._J) @ self._algebraic.astype(float) == 0)
         self._factor = self._factorise(self._J)
+        # A state that keeps a curved constraint does not show its curvature; a nearby one does.
+        self._generic = 1.5 + np.cos(np.arange(plant.n_states, dtype=float) ** 2)
+        nearby = plant.x_ss + 1e-3 * (np.abs(plant.x_ss) + 1) * self._generic
+        self._curved = plant._g(nearby) != self._g_ss
         if plant.B[self._hidden].any():
             raise self._refusal(
                 "an input enters a constraint of index 2, so the state depends on its derivative"
@@ -60,7 +64,16 @@ class Derivative:
             return self._factor.solve(self._plant.rhs(x, u))
         solved, y, J, factor = self._solve_constraints(x, u)
         derivative = np.where(self._algebraic, 0.0, y)
-        drift = factor.solve(self._gains * (J @ derivative))
+        plant, speed = self._plant, np.abs(derivative).max()
+        if speed and plant.g is not None and (self._hidden.any() or plant.g_jacobian is None):
+            # Here z*' takes derivatives of g that are not at hand, so a difference stands in.
+            h = 1e-5 * (np.abs(x[~self._algebraic]).max() or 1.0) / speed
+            ahead, behind = (
+                self._solve_constraints(solved + t * derivative, u)[0] for t in (h, -h)
+            )
+            drift = (ahead - behind) / (2 * h)
+        else:
+            drift = factor.solve(self._gains * (J @ derivative))
         return np.where(self._algebraic, drift + self.rate * (solved - x), derivative)
 
     def transposed(self, w: Array) -> Array:
@@ -80,8 +93,8 @@ class Derivative:
         decay = 1 / (1 + h * self.rate)
 
         def solve(b: Array) -> Array:
-            residual = J @ b
-            lag = self._algebraic * self._factor.solve(self._gains * residual)
+            residual = J @ np.where(self._algebraic, 0.0, b)
+            lag = self._algebraic * (self._factor.solve(self._gains * residual) - b)
             return pencil.solve(E @ b - h * decay * self._hidden * residual) - decay * lag
 
         return solve
@@ -90,10 +103,11 @@ class Derivative:
         """Return x with z = z*, the last solve's result, and the Jacobian and factors used."""
         plant, J, factor = self._plant, self._J, self._factor
         forcing, g = plant.B @ u, plant._g(x)
-        curved = (g != self._g_ss) & self._constraints
-        if plant.g_jacobian is None and (curved & self._hidden).any():
+        curved = (self._curved | (g != self._g_ss)) & self._constraints
+        refresh = bool((curved & self._hidden).any())
+        if refresh and plant.g_jacobian is None:
             raise self._refusal("a constraint in g needs g_jacobian, which is not given")
-        refresh, settled, previous, first = False, False, np.inf, None
+        settled, previous, first = False, np.inf, None
         for _ in range(60):
             if refresh and plant.g_jacobian is not None:
                 J = self._slope(x)
@@ -133,7 +147,7 @@ class Derivative:
 
     def _fastest_rate(self) -> float:
         """Estimate the largest finite eigenvalue: relaxing about as fast adds no stiffness."""
-        v = np.cos(np.arange(self._algebraic.size, dtype=float) ** 2) * ~self._algebraic
+        v = self._generic * ~self._algebraic
         growth = []
         for _ in range(24):
             v = self._factor.solve(~self._hidden * (self._J @ v)) * ~self._algebraic

@@ -199,9 +199,11 @@ class DescriptorPlant(Plant):
         return Derivative(self)
 
     def _answer(self, x: Array, u: Array) -> Array:
-        if self.dt:
-            return self._pencil.solve(self.E @ x + self.dt * self._explicit(x, u))
-        return self._derivative(x, u)
+        # An overflow is reported as an error that names the query; a warning adds nothing.
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.dt:
+                return self._pencil.solve(self.E @ x + self.dt * self._explicit(x, u))
+            return self._derivative(x, u)
 
     @cached_property
     def _transposes(self) -> tuple[Matrix, Array]:

@@ -7,6 +7,12 @@ import numpy as np
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import PlantError
 
+_NEAR_DIAGONAL = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 1e-3,
+    "options": {"SymmetricMode": True},
+}
+
 
 class SingularError(PlantError):
     """A matrix that has to be inverted is singular."""
@@ -28,20 +34,24 @@ class Factor:
         M.data *= self._rows[rows]
         self._columns = _scales(columns, M.data, n, "column")
         M.data *= self._columns[columns]
-        # With a full diagonal, an ordering for symmetric patterns halves the fill of a PDE's LU.
-        pivots_on_diagonal = bool((np.abs(M.diagonal()) >= 0.1).all())
-        try:
-            self._lu = splu(
-                M,
-                permc_spec="MMD_AT_PLUS_A" if pivots_on_diagonal else "COLAMD",
-                diag_pivot_thresh=0.1,
-            )
-        except RuntimeError:
-            raise SingularError("its LU factorisation meets a zero pivot") from None
-        # Rounding hides a zero pivot as one of size 1e-16, which any solve then magnifies.
-        probe = self._lu.solve(np.cos(np.arange(n, dtype=float) ** 2))
-        if not np.abs(probe).max() < 1e14:
-            raise SingularError("its condition number is above 1e14 even after scaling")
+        probe = np.cos(np.arange(n, dtype=float) ** 2)
+        pattern = M.astype(bool)
+        # Pivots that stay near the diagonal halve the fill of a PDE's LU. They are less safe,
+        # so a trial solve checks them, and partial pivoting is the fall-back.
+        symmetric = pattern.multiply(pattern.T).nnz >= 0.9 * M.nnz
+        for settings in (_NEAR_DIAGONAL, {}) if symmetric else ({},):
+            try:
+                self._lu = splu(M, relax=1, **settings)
+            except RuntimeError:
+                raise SingularError("its LU factorisation meets a zero pivot") from None
+            solution = self._lu.solve(probe)
+            size, residual = np.abs(solution).max(), probe - M @ solution
+            if np.abs(residual).max() <= 1e-13 * size:
+                break
+        # Rounding hides a zero pivot as a tiny one. The solution is then huge and, unlike that
+        # of a matrix that is only badly scaled, does not survive a step of refinement.
+        if not size < 1e10 and not np.abs(self._lu.solve(residual)).max() < 1e-3 * size:
+            raise SingularError("to within rounding")
 
     def solve(self, b: Array) -> Array:
         """Return ``M⁻¹ b``."""
