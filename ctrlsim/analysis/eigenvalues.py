@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ctrlsim._checks import Array, as_count, as_matrix, dense
 from ctrlsim.analysis.differences import DENSE_LIMIT
 from ctrlsim.analysis.linear import Linearization, as_dense
 from ctrlsim.analysis.linearization import as_model
 from ctrlsim.analysis.pencil import Pencil
+from ctrlsim.analysis.riccati import growth
 from ctrlsim.analysis.search import polish, search
 from ctrlsim.analysis.standard import standard_form
 from ctrlsim.errors import InputError
@@ -45,39 +48,13 @@ def poles(plant: Any, K: Any = None, k: int = 6) -> Array:
     k = as_count(k, "k", 1)
     model = as_model(plant)
     gain = None if K is None else as_gain(K, model)
-    n = model.A.shape[0]
-    if n <= DENSE_LIMIT or (isinstance(model.A, np.ndarray) and n <= FALLBACK_LIMIT) or 4 * k > n:
-        return _dense_poles(model, gain)[:k]
-    pencil = Pencil.of(model, gain)
-    found = search(pencil, k)
-    if not found.complete:
-        if n <= FALLBACK_LIMIT:
-            return _dense_poles(model, gain)[:k]
-        doubt = (
-            "none that is unstable is missing, but the stable ones may not be the least stable"
-            if found.decided
-            else "they are estimates, and a less stable one may be missing"
-        )
-        warnings.warn(
-            f"The eigenvalues are too crowded to be told apart: {doubt}. Ask for fewer"
-            + (", or give the plant a sparse jacobian." if pencil.matrix_free else "."),
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    values: list[complex] = []
-    done: list[complex] = []
-    for value, gap in zip(found.values, found.gaps, strict=True):
-        if len(values) >= k:
-            break
-        if any(abs(value - other) < 1e-5 * gap for other in done):
-            continue
-        done.append(value)
-        copies = np.array([value])
-        if not pencil.matrix_free:
-            polished = polish(pencil, value, gap, k - len(values))[0]
-            copies = polished if polished.size else copies
-        values += [*copies, *(copies.conj() if value.imag else ())]
-    return _worst_first(np.array(values, complex), model.dt)[:k]
+    singles, parts = _parts(Pencil.of(model, gain))
+    values = [singles]
+    for part in parts:
+        small = part.n <= (FALLBACK_LIMIT if isinstance(model.A, np.ndarray) else DENSE_LIMIT)
+        values.append(_all(part) if small or 4 * k > part.n else _least_stable(part, k))
+    found = np.concatenate(values).astype(complex)
+    return found[np.lexsort((-found.imag, -growth(found, model.dt > 0)))][:k]
 
 
 def as_gain(K: Any, model: Linearization, name: str = "K") -> Array:
@@ -90,11 +67,58 @@ def as_gain(K: Any, model: Linearization, name: str = "K") -> Array:
     return dense(as_matrix(K, name, inputs, states))
 
 
-def _dense_poles(model: Linearization, K: Array | None) -> Array:
-    A = as_dense(model.A) if K is None else as_dense(model.A) - dense(model.B) @ K
-    E = None if model.E is None else dense(model.E)
-    return _worst_first(la.eigvals(standard_form(A, A[:, :0], E).A), model.dt)
+def _parts(pencil: Pencil) -> tuple[Array, list[Pencil]]:
+    """Split a loop into the parts that feed back on themselves: single states, and the rest.
+
+    Return the single states' eigenvalues and the other parts. A long cascade is so far from normal
+    that no iteration on the whole of it could find its eigenvalues.
+    """
+    if pencil.matrix_free or pencil.n == 0:
+        return np.zeros(0), [pencil] if pencil.n else []
+    A, B, K, E = pencil.A, pencil.B, pencil.K, pencil.E
+    links = sp.block_array([[abs(A) + abs(E), sp.csr_array(B)], [sp.csr_array(K), None]])
+    labels = connected_components(links != 0, connection="strong")[1][: pencil.n]
+    sizes = np.bincount(labels)
+    single = (sizes[labels] == 1) & (E.diagonal() != 0)
+    values = (A.diagonal() - np.sum(B * K.T, axis=1))[single] / E.diagonal()[single]
+    groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
+    return values, [
+        Pencil(A[i][:, i], B[i], K[:, i], E[i][:, i], pencil.discrete)
+        for i in groups
+        if i.size > 1 or (i.size == 1 and not single[i[0]] and not A[i[0], i[0]])
+    ]
 
 
-def _worst_first(values: Array, dt: float) -> Array:
-    return values[np.lexsort((-values.imag, -(np.abs(values) if dt else values.real)))]
+def _all(pencil: Pencil) -> Array:
+    A = as_dense(pencil.A) - pencil.B @ pencil.K
+    return la.eigvals(standard_form(A, A[:, :0], dense(pencil.E)).A)
+
+
+def _least_stable(pencil: Pencil, k: int) -> Array:
+    found = search(pencil, k)
+    if not found.complete:
+        if pencil.n <= FALLBACK_LIMIT:
+            return _all(pencil)
+        doubt = (
+            "none that is unstable is missing, but the stable ones may not be the least stable"
+            if found.decided
+            else "they are estimates, and a less stable one may be missing"
+        )
+        advice = ", or give the plant a sparse jacobian" if pencil.matrix_free else ""
+        warnings.warn(
+            f"The eigenvalues are too crowded to be told apart: {doubt}. Ask for fewer{advice}.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    values: list[complex] = []
+    for value, gap in zip(found.values, found.gaps, strict=True):
+        if len(values) >= k:
+            break
+        if any(abs(value - other) < 1e-9 * abs(value) + 1e-5 * gap for other in values):
+            continue  # rounding let the search see a second copy, which is already counted
+        copies = np.array([value])
+        if not pencil.matrix_free:
+            polished = polish(pencil, value, gap, k - len(values))[0]
+            copies = polished if polished.size else copies
+        values += [*copies, *(copies.conj() if value.imag else ())]
+    return np.array(values, complex)

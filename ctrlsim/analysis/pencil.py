@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 from ctrlsim._checks import Array, Matrix, dense
 from ctrlsim.analysis.linear import Linearization
+from ctrlsim.analysis.riccati import growth
 from ctrlsim.analysis.standard import SINGULAR
 from ctrlsim.errors import InputError
 
@@ -23,9 +24,13 @@ class Factors:
     """The sparse LU factors of a matrix whose rows may differ in size by many orders."""
 
     def __init__(self, matrix: Matrix) -> None:
-        rows = abs(matrix).max(axis=1).toarray().ravel()
+        rows = _row_sizes(matrix)
         self._scale = 1 / np.where(rows > 0, rows, 1)[:, None]
-        self._lu = splu(sp.csc_array(matrix.multiply(self._scale)))
+        scaled = sp.csc_array(matrix.multiply(self._scale))
+        # With a strong diagonal, an ordering for symmetric patterns halves the fill.
+        ordering = "MMD_AT_PLUS_A" if (abs(scaled.diagonal()) >= 0.1).all() else "COLAMD"
+        self._lu = splu(scaled, ordering, diag_pivot_thresh=0.1)
+        self.bytes = self._lu.nnz * (matrix.dtype.itemsize + 4)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """Solve with the matrix or its transpose, for each column of ``rhs``."""
@@ -56,8 +61,15 @@ class Pencil:
     @classmethod
     def of(cls, model: Linearization, K: Array | None = None) -> Pencil:
         """Return the model's pencil under the feedback ``u = −K x``."""
-        B = dense(model.B)
-        return cls(model.A, B, np.zeros(B.T.shape) if K is None else K, model.E, model.dt > 0)
+        A, B, E = model.A, dense(model.B), model.E
+        if E is not None and len(B):
+            # Equations may differ in size by 1e20, which would swamp the left eigenvectors.
+            A, E = sp.csr_array(A), sp.csr_array(E)
+            rows = _row_sizes(E)
+            rows = np.where(rows > 0, rows, _row_sizes(A))
+            scale = sp.diags_array(np.ldexp(1.0, -np.frexp(rows)[1]))
+            A, B, E = scale @ A, scale @ B, scale @ E
+        return cls(A, B, np.zeros(B.T.shape) if K is None else K, E, model.dt > 0)
 
     def transposed(self) -> Pencil:
         """Return the pencil whose right eigenvectors are this one's left eigenvectors."""
@@ -65,10 +77,12 @@ class Pencil:
 
     def growth(self, z: Array) -> Array:
         """Return how unstable each eigenvalue is: positive outside the stable region."""
-        return np.abs(z) - 1 if self.discrete else np.real(z)
+        return growth(z, self.discrete)
 
-    def times(self, X: Array) -> Array:
-        """Return ``(A − B K) X``."""
+    def times(self, X: Array, transposed: bool = False) -> Array:
+        """Return ``(A − B K) X``, or the same with the transpose."""
+        if transposed:
+            return self.A.T @ X - self.K.T @ (self.B.T @ X)
         return self.A @ X - self.B @ (self.K @ X)
 
     @cached_property
@@ -102,13 +116,20 @@ class Pencil:
         except RuntimeError:
             raise InputError(SINGULAR) from None
 
-    def closed(self, factors: Factors, transposed: bool = False) -> Solve:
-        """Turn a solve with the open loop into one with the closed loop (Woodbury's identity)."""
-        if not self.K.any() or not self.B.any():
-            return lambda rhs: factors.solve(rhs, transposed)
+    def correction(self, factors: Factors, transposed: bool = False) -> Array:
+        """Return the thin matrix by which Woodbury's identity closes the loop in a solve."""
         B, K = (self.K.T, self.B.T) if transposed else (self.B, self.K)
+        if not (K.any() and B.any()):
+            return np.zeros(B.shape)
         response = factors.solve(B, transposed)
-        response = response @ np.linalg.inv(np.eye(len(K)) - K @ response)
+        return response @ np.linalg.inv(np.eye(len(K)) - K @ response)
+
+    def closed(
+        self, factors: Factors, transposed: bool = False, correction: Array | None = None
+    ) -> Solve:
+        """Turn the open loop's factors into a solve with the closed loop."""
+        K = self.B.T if transposed else self.K
+        response = self.correction(factors, transposed) if correction is None else correction
 
         def solve(rhs: Array) -> Array:
             X = factors.solve(rhs, transposed)
@@ -128,3 +149,7 @@ class Pencil:
         full = np.zeros((self.n, X.shape[1]), X.dtype)
         full[self.live] = X
         return full
+
+
+def _row_sizes(matrix: Matrix) -> Array:
+    return abs(matrix).max(axis=1).toarray().ravel()

@@ -25,18 +25,20 @@ _STEPS = 20  # vectors for each shift
 class Spectrum(NamedTuple):
     """What a search found.
 
-    ``values`` has one of each conjugate pair, worst first. ``complete`` says that no eigenvalue
-    is missing among them, and ``decided`` that at least no unstable one is.
+    ``values`` has one of each conjugate pair, worst first, down to the growth ``level``; ``gaps``
+    are the distances to their neighbours. ``complete`` says that no eigenvalue is missing among
+    them, and ``decided`` that at least no unstable one is.
     """
 
     values: Array
     gaps: Array
+    level: float
     complete: bool
     decided: bool
 
 
 def search(pencil: Pencil, k: int) -> Spectrum:
-    """Locate the ``k`` least stable distinct eigenvalues; for ``k = 0``, all that are not stable."""
+    """Locate the ``k`` least stable distinct eigenvalues; for ``k = 0``, all but the stable."""
     n = int(pencil.live.sum())
     patience = min((900 if pencil.matrix_free else 500) + 4 * k, n)
     capacity = min(patience + 200, n)
@@ -66,7 +68,7 @@ def search(pencil: Pencil, k: int) -> Spectrum:
         if done or space.invariant or space.size >= capacity:
             done = done or space.invariant
             keep = pencil.growth(values) > wanted_level
-            return Spectrum(values[keep], gaps[keep], done and level == wanted_level, done)
+            return Spectrum(values[keep], gaps[keep], level, done and level == wanted_level, done)
 
         if pencil.matrix_free:
             space.extend(math.inf, pencil.resolvent(math.inf), max(_STEPS, space.size // 3))
@@ -89,21 +91,23 @@ def polish(pencil: Pencil, value: complex, gap: float, most: int) -> tuple[Array
     """
     offset = max(1e-4 * gap, 1e-11 * abs(value))
     shift = value + offset
-    resolvent = pencil.resolvent(shift)
+    solve = pencil.closed(pencil.factor(shift))
     n, width = int(pencil.live.sum()), min(2, most)
     while True:
-        image = np.random.default_rng(1).standard_normal((n, min(width, n)))
-        for _ in range(4):
-            V = la.qr(image, mode="economic")[0]
-            image = resolvent(V)
+        image = pencil.padded(np.random.default_rng(1).standard_normal((n, min(width, n))))
+        for _ in range(5):
+            V, triangle = la.qr(image[pencil.live], mode="economic")
+            full = la.solve_triangular(triangle, image.T, trans="T").T
+            full[pencil.live] = V
+            image = solve(pencil.E @ full)
         T, Z, count = la.schur(
-            V.conj().T @ image, "complex", sort=lambda mu: abs(1 + offset * mu) < 0.5
+            V.conj().T @ image[pencil.live], "complex", sort=lambda mu: abs(1 + offset * mu) < 0.5
         )
         if count < width or width >= most:
             break
         width = min(2 * width, most)
     copies = shift + 1 / np.diag(T)[:count]
-    return (copies if value.imag else copies.real), V @ Z[:, :count]
+    return (copies if value.imag else copies.real), full @ Z[:, :count]
 
 
 def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
@@ -135,7 +139,7 @@ def _level(pencil: Pencil, values: Array, k: int) -> float:
     """Return a growth that lies behind the wanted values, and clear of the next."""
     growth = pencil.growth(values)
     if k == 0:
-        last = -margin(pencil, values)
+        last = -_margin(pencil, values)
     elif values.size:
         counts = np.cumsum(np.where(values.imag > 0, 2, 1))
         last = growth[min(np.searchsorted(counts, k), values.size - 1)]
@@ -145,7 +149,7 @@ def _level(pencil: Pencil, values: Array, k: int) -> float:
     return float(last - 0.1 * (last - behind[0] if behind.size else abs(last) + 1e-6))
 
 
-def margin(pencil: Pencil, values: Array) -> float:
+def _margin(pencil: Pencil, values: Array) -> float:
     """Return the growth that rounding cannot tell from 0."""
     return 1e-10 if pencil.discrete or not values.size else 1e-10 * float(np.median(np.abs(values)))
 

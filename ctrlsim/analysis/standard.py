@@ -66,7 +66,7 @@ def standard_form(A: Array, B: Array, E: Array | None) -> Standard:
     q = inner.A.shape[0]
     lift = np.block([[free @ inner.T, free @ inner.F], [np.zeros((p, q)), np.eye(p)]])
     rate = E @ free @ inner.T @ np.hstack([inner.A, inner.B])
-    states = states @ lift + right[:, c] @ la.lstsq(A[d, c], rate - drift @ lift)[0]
+    states = states @ lift + right[:, c] @ la.pinv(A[d, c]) @ (rate - drift @ lift)
     return Standard(inner.A, inner.B, states[:, :q], states[:, q:])
 
 

@@ -1,0 +1,61 @@
+"""The linear-quadratic regulator, at any size."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlsim.analysis.cost import Cost
+from ctrlsim.analysis.differences import DENSE_LIMIT
+from ctrlsim.analysis.eigenvalues import FALLBACK_LIMIT
+from ctrlsim.analysis.linear import Linearization
+from ctrlsim.analysis.linearization import as_model
+from ctrlsim.analysis.newton import SparseProblem
+from ctrlsim.analysis.problem import DenseProblem, Regulator
+from ctrlsim.analysis.projection import ProjectedProblem
+
+Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem
+
+
+def lqr(plant: Any, Q: Any = None, R: Any = None, N: Any = None, *, C: Any = None) -> Regulator:
+    """Return the gain that minimises the sum, or the integral, of ``xᵀQx + uᵀRu + 2 xᵀNu``.
+
+    Here ``x`` and ``u`` are deviations from the steady state, and the plant is linearised there.
+
+    Parameters
+    ----------
+    plant : Plant, Linearization, Diagram or python-control system
+    Q : float, vector or matrix, optional
+        The states' weight: a multiple of the identity, a diagonal, or a dense or sparse matrix.
+        The default is 1. A number leaves out the algebraic states.
+    R : float, vector or matrix, optional
+        The inputs' weight. The default is 1.
+    N : matrix, optional
+        The cross weight, (states, inputs).
+    C : matrix, optional
+        Weigh the outputs ``C x`` in place of the states, so that the default weight is ``CᵀC``.
+        ``Q`` and ``N`` then have a row for each output.
+
+    Returns
+    -------
+    Regulator
+        ``K`` for ``u = u_ss − K (x − x_ss)``, with its ``cost``, ``method`` and ``residual``.
+
+    Raises
+    ------
+    InputError
+        If a mode cannot be stabilised, or a weight is not definite. The message names it.
+    """
+    model = as_model(plant)
+    return pose(model, Cost.of(model, Q, R, N, C)).optimum()
+
+
+def pose(model: Linearization, cost: Cost) -> Problem:
+    """Choose the algorithm that suits the model's size and form."""
+    if isinstance(model.A, LinearOperator):
+        return ProjectedProblem(model, cost)
+    if model.A.shape[0] <= (FALLBACK_LIMIT if isinstance(model.A, np.ndarray) else DENSE_LIMIT):
+        return DenseProblem.of(model, cost)
+    return SparseProblem(model, cost)
