@@ -32,13 +32,17 @@ def newton(
             value = residual(x)
             if not value.any():
                 return x
+            J = jacobian(x)
             try:
-                factor = Factor(jacobian(x))
+                factor = Factor(J)
             except SingularError:
                 raise PlantError(
                     f"No steady state of {name} was found: its Jacobian is singular. {advice}"
                 ) from None
             step = factor.solve(value)
+            # On a fine grid, rounding in the residual keeps the step above any tolerance.
+            if (np.abs(value) <= 20 * np.finfo(float).eps * (abs(J) @ np.abs(x))).all():
+                return x - step
         size = np.linalg.norm(step)
         # The start's size keeps the test meaningful where the root is 0.
         if size <= rtol * max(float(np.linalg.norm(x)), 1e-6 * start):

@@ -98,6 +98,12 @@ def test_reactor_finds_a_steady_state_on_both_sides_of_the_fold(damkoehler):
     assert (plant.x_ss > 0).all()
 
 
+def test_reactor_finds_its_steady_state_on_a_much_finer_grid():
+    plant = library.tubular_reactor(n=50_000)
+    # The reference values have the error of a grid with h = 1/2000.
+    assert plant.output(plant.x_ss, plant.u_ss) == pytest.approx([0.236968, 1.160649], rel=2e-3)
+
+
 def test_crystal_follows_its_equations():
     rng = np.random.default_rng(0)
     (q, v), u = 0.3 * rng.standard_normal((2, 2000)), np.array([1.0, 2.0, 3.0])
