@@ -91,7 +91,9 @@ def implicit_step(plant: Plant, x: Array, u: Array, duration: float) -> Array:
         run = _Run(plant, plant.u_ss, None)
         run.linearise(np.zeros(plant.n_states))
         if plant.dt or run.jacobian is None:
-            raise InputError(f"Implicit steps need a continuous plant with a Jacobian, unlike {plant.name}.")
+            raise InputError(
+                f"Implicit steps need a continuous plant with a Jacobian, unlike {plant.name}."
+            )
         if len(solvers) >= 8:
             del solvers[next(iter(solvers))]
         solvers[duration] = run.resolvent(duration)
