@@ -194,7 +194,7 @@ class Instance:
         answer = self._call("doStep", time, dt)
         return not self._fmi2 and bool(answer[1])
 
-    def move(self, time: float, x: Array) -> None:
+    def move(self, time: float, x: Array | None) -> None:
         """Set the time and the continuous states of a model-exchange FMU."""
         self._call("setTime", time)
         if self.n_states:
@@ -241,22 +241,6 @@ class Instance:
         raise PlantError(
             f"{self.file.name}: an event did not settle in {_MAX_EVENT_ITERATIONS} iterations."
         )
-
-    def snapshot(self) -> bytes:
-        """Return the FMU's whole state, where it can serialise it."""
-        state = self._call("getFMUstate" if self._fmi2 else "getFMUState")
-        try:
-            return self._call("serializeFMUstate" if self._fmi2 else "serializeFMUState", state)
-        finally:
-            self._call("freeFMUstate" if self._fmi2 else "freeFMUState", state)
-
-    def restore(self, snapshot: bytes) -> None:
-        """Return to a `snapshot`."""
-        state = self._call("deSerializeFMUstate" if self._fmi2 else "deserializeFMUState", snapshot)
-        try:
-            self._call("setFMUstate" if self._fmi2 else "setFMUState", state)
-        finally:
-            self._call("freeFMUstate" if self._fmi2 else "freeFMUState", state)
 
 
 def _free(fmu: Any, file: FMUFile) -> None:

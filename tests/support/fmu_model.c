@@ -118,11 +118,6 @@ static int reals(Model *m, const unsigned *refs, size_t n, const double *in, dou
 
 static int read_reals(Model *m, unsigned ref, double *out) { return reals(m, &ref, 1, NULL, out); }
 
-static int copy_state(void **to, const void *from) {
-    if (!*to) *to = malloc(sizeof(State));
-    return memcpy(*to, from, sizeof(State)), OK;
-}
-
 static Model *create(void *environment, void (*log)(void)) {
     Model *m = malloc(sizeof *m);
     defaults(&m->s);
@@ -137,9 +132,7 @@ static Model *create(void *environment, void (*log)(void)) {
 #if FMI == 2
 #include "fmi2Functions.h"
 #define F(name) fmi2Status fmi2##name
-#define FSTATE(name, tail) fmi2Status fmi2##name##FMUstate##tail
 typedef fmi2Boolean Flag;
-typedef fmi2Byte Byte;
 
 static int complain(Model *m, const char *text) {
     ((fmi2CallbackLogger)m->log)(m->environment, "model", fmi2Error, "error", "%s", text);
@@ -166,14 +159,11 @@ F(NewDiscreteStates)(void *c, fmi2EventInfo *info) {
     info->nextEventTime = S.next;
     return OK;
 }
-FSTATE(DeSerialize, )(void *c, const Byte b[], size_t n, void **s) { return copy_state(s, b); }
 
 #else
 #include "fmi3Functions.h"
 #define F(name) fmi3Status fmi3##name
-#define FSTATE(name, tail) fmi3Status fmi3##name##FMUState##tail
 typedef fmi3Boolean Flag;
-typedef fmi3Byte Byte;
 
 static int complain(Model *m, const char *text) {
     ((fmi3LogMessageCallback)m->log)(m->environment, fmi3Error, "error", text);
@@ -211,7 +201,6 @@ F(UpdateDiscreteStates)(void *c, Flag *again, Flag *terminate, Flag *nominals, F
     *next = S.next;
     return OK;
 }
-FSTATE(Deserialize, )(void *c, const Byte b[], size_t n, void **s) { return copy_state(s, b); }
 #endif
 
 F(ExitInitializationMode)(void *c) { return initialise(&S); }
@@ -224,8 +213,3 @@ F(SetTime)(void *c, double t) { return S.v[TIME] = t, OK; }
 F(SetContinuousStates)(void *c, const double x[], size_t n) { return S.v[X0] = x[0], S.v[X1] = x[1], OK; }
 F(GetContinuousStates)(void *c, double x[], size_t n) { return x[0] = S.v[X0], x[1] = S.v[X1], OK; }
 F(GetEventIndicators)(void *c, double z[], size_t n) { return read_reals(M, Z, z); }
-FSTATE(Get, )(void *c, void **s) { return copy_state(s, &S); }
-FSTATE(Set, )(void *c, void *s) { return S = *(State *)s, OK; }
-FSTATE(Free, )(void *c, void **s) { return free(*s), *s = NULL, OK; }
-FSTATE(Serialized, Size)(void *c, void *s, size_t *n) { return *n = sizeof(State), OK; }
-FSTATE(Serialize, )(void *c, void *s, Byte b[], size_t n) { return memcpy(b, s, n), OK; }

@@ -51,13 +51,9 @@ def _compile(version, defines):
         return binary.read_bytes()
 
 
-def describe(version, interfaces, defines=(), *, states="exact", step=None, serialise=True):
+def describe(version, interfaces, defines=(), *, states="exact", step=None):
     """Return modelDescription.xml. ``states`` is "exact", "calculated" or "hidden"."""
-    flags = ("canGetAndSetFMUstate", "canSerializeFMUstate")
-    if version == 3:
-        flags = tuple(flag.replace("FMUstate", "FMUState") for flag in flags)
-    can = " ".join(f'{flag}="{str(serialise).lower()}"' for flag in flags)
-    head = "".join(f'<{INTERFACES[name]} modelIdentifier="model" {can}/>' for name in interfaces)
+    head = "".join(f'<{INTERFACES[name]} modelIdentifier="model"/>' for name in interfaces)
     if step:
         head += f'<DefaultExperiment stepSize="{step}"/>'
     return (_fmi2 if version == 2 else _fmi3)(head, "BALL" in defines, states)
