@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import importlib
 import inspect
 import os
 import re
@@ -86,7 +85,7 @@ def plant_from(args: argparse.Namespace) -> Plant:
         parameters = {"parameters": dict(args.set)} if args.set else {}
         return build(load_fmu, {"path": target, **point_from(args), **parameters}, target)
     if not re.search(r"[./\\]", target) and not os.path.isfile(target):
-        plants = library_plants()
+        plants = _library_plants()
         name = target.lower().replace("-", "_")
         if name in plants:
             _refuse(args, (*_FILE_FLAGS, *POINT), "a plant of the library")
@@ -101,15 +100,11 @@ def plant_from(args: argparse.Namespace) -> Plant:
     return load_model(target, args.dt, **{name: getattr(args, name) for name in _FILE_FLAGS})
 
 
-def library_plants() -> dict[str, Callable[..., Plant]]:
-    """Return the library's functions that build a plant, by name."""
-    library = importlib.import_module("ctrlsim.library")
-    members = {name: getattr(library, name) for name in library.__all__}
-    return {
-        name: member
-        for name, member in members.items()
-        if inspect.isfunction(member) and "Plant" in str(member.__annotations__.get("return"))
-    }
+def _library_plants() -> dict[str, Callable[..., Plant]]:
+    from ctrlsim import library
+    from ctrlsim.library.catalogue import CATALOGUE
+
+    return {name: getattr(library, name) for name in CATALOGUE}
 
 
 def build(function: Callable[..., Any], arguments: dict[str, Any], name: str) -> Any:

@@ -93,7 +93,7 @@ class Journal:
                 f"Query {index + 1} is not the one in {self.path}, which was begun by ctrlsim "
                 f"{self._file.records[0]['release']}: the release, the machine's rounding or an "
                 "earlier answer differs. The run goes on with new queries. The "
-                f"{len(self._unused)} answers left over stay in the file, where load_log reads them.",
+                f"{len(self._unused)} answers left over stay in the file, for load_log.",
                 stacklevel=2,
             )
         return None

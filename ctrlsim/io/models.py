@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from ctrlsim._checks import Array, Matrix, as_matrix, as_number, dense, is_sparse
+from ctrlsim._checks import Array, Matrix, as_matrix, as_number, dense
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike, as_path
@@ -22,6 +23,7 @@ from ctrlsim.io.variables import (
     read_variables,
 )
 from ctrlsim.plant import DescriptorPlant, Jacobian, Plant
+from ctrlsim.plant.factor import Factor, SingularError
 
 
 def load_model(
@@ -172,7 +174,7 @@ class _ModelFile:
         found["E"], found["C"] = self.matrix(keys, "E", n, n), self.matrix(keys, "C", None, n)
         if "D" in keys and abs(numbers(self.variables, keys["D"], self.path)).sum() != 0:
             if found["C"] is None:
-                found["C"] = _sparse().eye_array(n, format="csr")
+                found["C"] = scipy.sparse.eye_array(n, format="csr")
             found["D"] = dense(self.matrix(keys, "D", found["C"].shape[0], p))
         return found
 
@@ -226,12 +228,6 @@ def _is(key: str, name: str) -> bool:
     return key.rpartition(".")[2].lower() == name.lower()
 
 
-def _sparse() -> Any:
-    import scipy.sparse
-
-    return scipy.sparse
-
-
 class _SampledModel(Plant):
     """The plant ``E x⁺ = A x + B u``, ``y = C x + D u``."""
 
@@ -246,28 +242,25 @@ class _SampledModel(Plant):
         D: Array | None = None,
     ) -> None:
         self._model = Jacobian(A, dense(B), E)
-        self._C, self._D = C, D
         super().__init__(
             self._step,
             np.zeros(A.shape[0]),
             np.zeros(B.shape[1]),
             dt,
-            output=C if D is None else self._outputs,
+            output=C,
             adjoint=self._transposed,
             name=name,
         )
+        self.D = D
 
     def jacobian(self, x: Any = None, u: Any = None) -> Jacobian:
         return self._model
 
     @cached_property
-    def _lu(self) -> Any:
-        from scipy.sparse.linalg import splu
-
-        E = self._model.E
+    def _lu(self) -> Factor:
         try:
-            return splu(E.tocsc() if is_sparse(E) else _sparse().csc_array(E))
-        except RuntimeError:
+            return Factor(self._model.E)
+        except SingularError:
             raise FileError(
                 f"E in {self.name} is singular, so E x⁺ = A x + B u does not give the next state."
             ) from None
@@ -278,11 +271,8 @@ class _SampledModel(Plant):
 
     def _transposed(self, w: Array) -> tuple[Array, Array]:
         A, B, E = self._model
-        z = w if E is None else self._lu.solve(w, "T")
+        z = w if E is None else self._lu.solve_transposed(w)
         return A.T @ z, B.T @ z
-
-    def _outputs(self, x: Array, u: Array) -> Array:
-        return self._C @ x + self._D @ u
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lu"}
