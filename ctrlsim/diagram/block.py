@@ -98,6 +98,9 @@ class Block:
     - ``initial_state()`` or ``initial_state(diagram)``: in place of ``x0``, called once as a run
       starts, with the diagram that holds the block. A sampled block's state may be any object
       that is not a number, list, tuple or array; the engine passes it on and never copies it.
+    - ``sample_time(diagram)``: the period of a block whose ``dt`` is None.
+    - ``widened(n)``: this block for signals ``n`` wide, or None. It is asked when an input that
+      `port_widths` declares 1 wide turns out wider.
     - ``report(x)``: a value for ``result.designs[name]``, unless it is None.
 
     **Events**
@@ -112,7 +115,8 @@ class Block:
     - ``on_crossing(...)``: a `Change` or None, for a crossing. It may also take ``index`` (which
       of them) and ``rising``.
     - ``settle(...)``: a `Change` or None. It is called at the start and at every tick, edge and
-      crossing, again and again until nothing changes: the place to choose a mode.
+      crossing, again and again until nothing changes: the place to choose a mode. For a sampled
+      block it is called at its own ticks only.
 
     The engine writes the arithmetic of a frozen dataclass straight into the diagram's program,
     and sees for itself where it is linear. That covers ``if``, ``min``, ``max``, ``abs``, `math`,

@@ -46,7 +46,7 @@ class SetParameter:
 
 @dataclass(frozen=True, eq=False)
 class ResetState:
-    """Replace the state of ``block``. A sampled block shows it from its next tick."""
+    """Replace the state of ``block``. A sampled block shows it when it next ticks."""
 
     block: str
     x: Any
@@ -67,7 +67,9 @@ class Change:
     x, mode : optional
         The block's new state and mode. None leaves each as it is.
     edits : sequence of Connect, Disconnect, SetParameter or ResetState
-        Applied together at the end of this instant, after all the discrete states have updated.
+        They are made together. Those of an ``update`` wait until all the discrete states have
+        updated. Those of ``on_crossing`` and ``settle`` are made at once: the outputs at this
+        instant, sampled ones too, are then evaluated anew, and ``settle`` is called again.
     stop : bool
         End the run after this instant.
     """

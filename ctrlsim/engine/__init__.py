@@ -1,0 +1,7 @@
+"""The engine: it compiles a diagram into a flat program, and runs that."""
+
+from ctrlsim.engine.result import Event, Result, Rewiring
+from ctrlsim.engine.simulation import Simulation, simulate
+from ctrlsim.engine.sweep import sweep
+
+__all__ = ["Event", "Result", "Rewiring", "Simulation", "simulate", "sweep"]

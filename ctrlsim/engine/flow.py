@@ -1,0 +1,242 @@
+"""Carry the continuous states from one instant to the next: choose a solver, step, watch, log."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from time import monotonic
+
+import numpy as np
+
+from ctrlsim.engine.clocks import SAME
+from ctrlsim.engine.crossings import first_crossing
+from ctrlsim.engine.delays import Delays
+from ctrlsim.engine.events import Flip, Watch
+from ctrlsim.engine.exact import Exact, fastest_rate
+from ctrlsim.engine.explicit import DormandPrince
+from ctrlsim.engine.lowrank import factorise
+from ctrlsim.engine.lsoda import Lsoda
+from ctrlsim.engine.program import Program, State
+from ctrlsim.engine.radau import Radau, algebraic_parts
+from ctrlsim.engine.recorder import NEAR, Recorder
+from ctrlsim.engine.stepper import FixedStep, Settings, StepFailure, Stepper
+from ctrlsim.errors import InputError, SimulationError
+
+ADAPTIVE = ("auto", "rk45", "lsoda", "radau", "exact")
+FIXED = ("rk4", "euler")
+
+# Unless told otherwise, a run takes at least this many steps, and logs at least this many times.
+FEWEST_STEPS = 50
+FEWEST_ROWS = 200
+# A solver that takes this many steps over a thousandth of the run is stuck.
+CRAWL = 200_000
+
+
+class Flow:
+    """The continuous part of a run.
+
+    Attributes
+    ----------
+    t, X
+        How far it has got. They are valid also after `advance` has raised.
+    gap : float
+        The longest stretch that may go by without a step and, by default, without a logged row.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        settings: Settings,
+        watch: Watch,
+        delays: Delays,
+        recorder: Recorder,
+    ) -> None:
+        self.program, self.settings = program, settings
+        self.watch, self.delays, self.recorder = watch, delays, recorder
+        self.t, self.X = 0.0, program.X0
+        self.moving = bool(program.n) or any(var.live for var in program.signals)
+        self.moving |= any(var.live for call in watch.calls for var in call.reads)
+        self.span = self.max_step = self.gap = self._row_gap = math.inf
+        self._reach = delays.shortest
+        self._undecided = settings.solver == "auto" and bool(program.n)
+        self.stepper = self._first_stepper()
+
+    def aim(self, span: float) -> None:
+        """Set the limits that follow from the length of the run."""
+        self.span, fixed = span, self.settings.step
+        self.max_step = self.settings.max_step or (span / FEWEST_STEPS if self.moving else math.inf)
+        self.max_step = fixed or self.max_step
+        dense = self.moving and self.recorder.grid is None and not fixed
+        self._row_gap = span / FEWEST_ROWS * (1 + 1e-9) if dense else math.inf
+        self.gap = min(self.max_step * (1 + 1e-9), self._row_gap)
+
+    def _first_stepper(self) -> Stepper:
+        program, settings, solver = self.program, self.settings, self.settings.solver
+        if not program.n:
+            return Stepper(program, settings)
+        if solver in FIXED:
+            return FixedStep(program, settings)
+        if solver == "exact":
+            if not self._is_linear():
+                raise InputError(
+                    "solver='exact' needs a diagram that is linear, with constant inputs, between "
+                    "its instants, and no singular mass matrix. Use solver='auto'."
+                )
+            return self._exact()
+        if solver == "lsoda":
+            return Lsoda(program, settings)
+        if solver == "radau" or (solver == "auto" and program.has_mass):
+            return Radau(program, settings)
+        return DormandPrince(program, settings)
+
+    def _is_linear(self) -> bool:
+        E = self.program.mass
+        if self.program.system_matrix is None or any(p.size for p in algebraic_parts(E)):
+            return False
+        try:
+            return E is None or bool(factorise(E))
+        except np.linalg.LinAlgError:
+            return False
+
+    def _exact(self) -> Stepper:
+        A = self.program.system_matrix
+        if A is None:
+            return Radau(self.program, self.settings)
+        return Exact(self.program, self.settings, A, gradual=self._is_watched())
+
+    def _is_watched(self) -> bool:
+        return bool(self.watch.calls or self.delays.live)
+
+    def _decide(self, length: float) -> None:
+        """Take the exponential from the start, if a large linear diagram is plainly stiff."""
+        self._undecided, program = False, self.program
+        if program.small or self._is_watched() or not self._is_linear():
+            return
+        A = program.system_matrix
+        if A is not None and (program.has_mass or fastest_rate(program, A) * length > 1500):
+            self.stepper = self._exact()
+
+    def _stiff_stepper(self) -> Stepper:
+        program = self.program
+        if program.small and not self.delays.live:
+            return Lsoda(program, self.settings)
+        if not program.small and not self._is_watched() and self._is_linear():
+            return self._exact()
+        return Radau(program, self.settings)
+
+    def _start(self, stepper: Stepper, bound: float) -> Stepper:
+        self.stepper, stepper.max_step = stepper, self.max_step
+        if isinstance(stepper, Lsoda):
+            stepper.max_step = min(self.max_step, self.delays.shortest)
+        stepper.start(self.t, self.X, bound)
+        return stepper
+
+    def advance(self, target: float, poll: Callable[[], None], once: bool = False) -> list[Flip]:
+        """Go on to ``target``, or to the first crossing, which is returned.
+
+        Stop after one step if ``once``. ``poll`` is called now and then.
+        The point reached is left for the caller to log.
+        """
+        if target - self.t <= SAME * target or not (self.moving or self.recorder.grid):
+            self.t = target
+            return []
+        if self._undecided:
+            self._decide(target - self.t)
+        stepper = self._start(self.stepper, target)
+        recorder, halt = self.recorder, self.program.namespace["halt"]
+        watching, delayed = bool(self.watch.calls), bool(self.delays.live)
+        automatic, every_step = self.settings.solver == "auto", recorder.grid is None
+        steps, next_poll, checkpoint = 0, monotonic() + 0.1, self.t
+        flips: list[Flip] = []
+        while True:
+            t = self.t
+            try:
+                end, X = self._delayed_step(target) if delayed else stepper.step(target)
+            except StepFailure:
+                if not isinstance(stepper, Lsoda):
+                    raise
+                # LSODA cannot back away from a NaN or an error, nor say where the trouble lies.
+                stepper = self._start(Radau(self.program, self.settings), target)
+                continue
+            if watching:
+                end, X, flips = self._watch(t, end, X)
+            if end - t > self._row_gap or not every_step:
+                self._log_within(t, end, flips or end >= target)
+            self.t, self.X = end, X
+            if flips or end >= target or once or halt:
+                return flips
+            if every_step:
+                recorder.log(end, X)
+            steps += 1
+            if stepper.stiff and automatic and self._is_worth_switching(target):
+                stepper = self._start(self._stiff_stepper(), target)
+            if not steps % 8 and monotonic() > next_poll:
+                poll()
+                next_poll = monotonic() + 0.1
+            if not steps % CRAWL:
+                self._refuse_crawl(end - checkpoint)
+                checkpoint = end
+
+    def _is_worth_switching(self, target: float) -> bool:
+        h = self.stepper.h
+        return target - self.t > 30 * h and self.span - self.t > 150 * h
+
+    def _refuse_crawl(self, covered: float) -> None:
+        if covered < 1e-3 * self.span and covered < CRAWL * self.max_step / 2:
+            raise SimulationError(
+                f"the solver is stuck: its last {CRAWL:,} steps covered only {covered:.1e}. "
+                "A discontinuous function may be chattering: use a Relay with hysteresis, or a "
+                "Sampler, or smooth it."
+            )
+
+    def _watch(self, t: float, end: float, X: State) -> tuple[float, State, list[Flip]]:
+        watch, at, measure = self.watch, self.stepper.at, self.watch.measure
+        hit, watch.values, crossed = first_crossing(
+            lambda s: measure(s, at(s)),
+            t,
+            watch.values or (),
+            end,
+            measure(end, X),
+            watch.directions,
+        )
+        return hit, X if hit == end else at(hit), [(i, watch.values[i] > 0) for i in crossed]
+
+    def _log_within(self, t: float, end: float, final: object) -> None:
+        recorder, at = self.recorder, self.stepper.at
+        if recorder.grid is None:
+            count = math.ceil((end - t) / self._row_gap)
+            for i in range(1, count):
+                s = t + (end - t) * i / count
+                recorder.log(s, at(s))
+            return
+        last = end * (1 - NEAR) if final else end
+        while (s := recorder.grid[recorder.position]) < last:
+            recorder.log(s, at(s))
+            recorder.position += 1
+
+    def _delayed_step(self, target: float) -> tuple[float, State]:
+        """Take a step and record it in the delay lines.
+
+        A step longer than a delay needs its own outcome, so it is repeated until that agrees with
+        what was assumed. Where it soon does not, the step is shortened.
+        """
+        stepper, delays, t, X = self.stepper, self.delays, self.t, self.X
+        while True:
+            iterate = self._reach > 4 * delays.shortest and not isinstance(stepper, Lsoda)
+            limit = t + (self._reach if iterate else delays.shortest)
+            limit = target if limit >= target * (1 - SAME) else limit
+            for repeats in range(10):
+                wanted = stepper.h
+                end, X_end = stepper.step(limit)
+                surprise = delays.record(t, end, stepper.at)
+                if surprise <= 0.3 or end - t <= delays.shortest * (1 + 1e-9):
+                    growth = 2 if repeats < 4 else 1 if repeats < 7 else 0.7
+                    self._reach = max(growth * min(self._reach, 4 * (end - t)), delays.shortest)
+                    if not iterate:  # try longer steps again, but not often
+                        self._reach = min(self._reach, 8 * delays.shortest)
+                    return end, X_end
+                stepper.start(t, X, target)
+                limit, stepper.h = end, max(wanted, end - t) if not self.settings.step else wanted
+            delays.cut(t)
+            stepper.start(t, X, target)
+            self._reach = (end - t) / 8

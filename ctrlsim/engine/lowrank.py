@@ -1,0 +1,104 @@
+"""Matrices that are sparse but for a term of low rank, such as a plant under dense feedback."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctrlsim._checks import Array, Matrix, dense, is_sparse
+
+Solve = Callable[[Array], Array]
+
+# Up to this size, dense arithmetic is the quicker.
+DENSE = 100
+
+
+class LowRank:
+    """The matrix ``S + U V``: ``S`` is sparse (or small), ``U`` and ``V`` are dense and thin."""
+
+    def __init__(self, S: Matrix, U: Array | None = None, V: Array | None = None) -> None:
+        self.S = S
+        self.U = np.zeros((S.shape[0], 0)) if U is None else U
+        self.V = np.zeros((0, S.shape[1])) if V is None else V
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.S.shape
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of ``U``."""
+        return self.U.shape[1]
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.S @ x + self.U.dot(self.V.dot(x)) if self.V.size else self.S @ x
+
+    def part(self, rows: Any, columns: Any) -> LowRank:
+        """Return the given rows and columns, each a slice or an array of indices."""
+        U, V = self.U[rows], self.V[:, columns]
+        used = U.any(axis=0) & V.any(axis=1)
+        return LowRank(self.S[rows][:, columns], U[:, used], V[used])
+
+    def toarray(self) -> Array:
+        return dense(self.S) + self.U @ self.V
+
+    def tocsr(self) -> Matrix:
+        """Return one sparse matrix, with a dense block wherever both ``U`` and ``V`` are full."""
+        import scipy.sparse as sp
+
+        return sp.csr_array(self.S) + sp.csr_array(self.U) @ sp.csr_array(self.V)
+
+    def compact(self) -> LowRank:
+        """Return the form that is quickest to multiply by."""
+        return LowRank(self.toarray()) if self.shape[0] * self.shape[1] <= DENSE**2 else self
+
+    def shifted_solver(self, shift: complex, E: Matrix | None) -> Solve:
+        """Return a solver for ``shift E − self``, by one LU and the Woodbury identity."""
+        n = self.shape[0]
+        if not is_sparse(self.S) or n <= DENSE:
+            return factorise(shift * (np.eye(n) if E is None else dense(E)) - self.toarray())
+        import scipy.sparse as sp
+
+        mass = sp.eye_array(n) if E is None else E
+        try:
+            solve = factorise(shift * mass - self.S)
+        except np.linalg.LinAlgError:
+            if not self.rank:
+                raise
+            # The rows that were set apart as dense are all that makes the matrix regular.
+            return factorise(shift * mass - self.tocsr())
+        if not self.rank:
+            return solve
+        W = solve(self.U.astype(np.result_type(shift, float)))
+        W = W @ np.linalg.inv(np.eye(self.rank) - self.V @ W)
+
+        def woodbury(b: Array) -> Array:
+            x = solve(b)
+            return x + W.dot(self.V.dot(x))
+
+        return woodbury
+
+
+def factorise(M: Matrix) -> Solve:
+    """Return a solver for ``M``, or raise ``numpy.linalg.LinAlgError`` if it is singular."""
+    if not is_sparse(M):
+        from scipy.linalg import get_lapack_funcs
+
+        getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (M,))
+        lu, pivots, info = getrf(M)
+        if info:
+            raise np.linalg.LinAlgError("singular matrix")
+        return lambda b: getrs(lu, pivots, b)[0]
+    from scipy.sparse.linalg import splu
+
+    M = M.tocsc()
+    # Where no pivoting is needed, an ordering for symmetric patterns fills in far less.
+    dominant = (2.001 * np.abs(M.diagonal()) >= np.ravel(abs(M).sum(axis=0))).all()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return splu(M, permc_spec="MMD_AT_PLUS_A" if dominant else "COLAMD").solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None

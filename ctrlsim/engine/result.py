@@ -1,0 +1,190 @@
+"""What a run gives back."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrlsim._checks import Array, suggest
+from ctrlsim.diagram import Diagram, Edit
+from ctrlsim.errors import WiringError
+
+
+class Event(NamedTuple):
+    """A zero crossing: when, in which block, which of its crossing functions, and which way."""
+
+    t: float
+    block: str
+    index: int  # type: ignore[assignment]
+    rising: bool
+
+
+class Rewiring(NamedTuple):
+    """An edit made during a run: when, and at the request of which block."""
+
+    t: float
+    by: str
+    edit: Edit
+
+    def __str__(self) -> str:
+        return f"t = {self.t:g}: {self.edit} (by {self.by})"
+
+
+class Table(NamedTuple):
+    """The logged numbers. Time is the first column of ``rows``."""
+
+    rows: Array
+    wide_rows: list[tuple[Array, ...]]
+    columns: dict[str, Any]  # a column or a slice of `rows`, or (place in a wide row, width)
+    held: set[str]
+    ports: tuple[list[str], list[str]]  # all outputs, and all inputs
+    feeds: list[tuple[int, dict[str, str]]]  # from which row on, which output drove each input
+
+
+class UnknownSignal(WiringError, KeyError):
+    """A name is not that of a recorded signal."""
+
+    __str__ = Exception.__str__
+
+
+def find_port(name: str, outputs: list[str], inputs: list[str]) -> str:
+    """Return the full name of a port. A bare block name means its only output."""
+    if not isinstance(name, str):
+        raise UnknownSignal(f"Name a signal as 'block' or 'block.port', not {name!r:.60}.")
+    if name in outputs or name in inputs:
+        return name
+    own = [port for port in outputs if port.partition(".")[0] == name]
+    if len(own) == 1:
+        return own[0]
+    if own:
+        raise UnknownSignal(f"{name} has {len(own)} outputs. Name one of them: {', '.join(own)}.")
+    raise UnknownSignal(f"There is no signal {name!r}. {suggest(name, outputs + inputs)}")
+
+
+class Result:
+    """The signals of a run, and what happened in it.
+
+    ``result["block.port"]`` is a signal: a 1-D array if it is 1 wide, and else of shape
+    ``(width, len(result.t))``. A bare block name means its only output. An input's name gives
+    whatever drove it. At a jump, the value is the one after it.
+
+    Attributes
+    ----------
+    t : ndarray
+        The times.
+    names : tuple of str
+        The recorded signals.
+    events : list of Event
+        The zero crossings, each with ``t``, ``block``, ``index`` and ``rising``.
+    rewirings : list of Rewiring
+        The edits that blocks made, each with ``t``, ``by`` and ``edit``.
+    designs : dict
+        What blocks had to report, by name.
+    stopped_by : str or None
+        The block that ended the run, if one did.
+    solver : str
+        The solver that was in use at the end.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        diagrams: tuple[Diagram, Diagram],
+        events: list[Event],
+        rewirings: list[Rewiring],
+        designs: dict[str, Any],
+        stopped_by: str | None,
+        solver: str,
+    ) -> None:
+        self._table, self._diagrams = table, diagrams
+        self.events, self.rewirings, self.designs = events, rewirings, designs
+        self.stopped_by, self.solver = stopped_by, solver
+
+    @cached_property
+    def t(self) -> Array:
+        return self._table.rows[:, 0].copy()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._table.columns)
+
+    @cached_property
+    def initial_diagram(self) -> Diagram:
+        """The diagram as it began."""
+        return self._diagrams[0].copy()
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        """The diagram as it ended, with every edit made."""
+        return self._diagrams[1].copy()
+
+    def __getitem__(self, name: str) -> Array:
+        stretches = self._stretches(name)
+        ends = [start for start, _ in stretches[1:]] + [len(self._table.rows)]
+        parts = [
+            self._read(port, start, end) for (start, port), end in zip(stretches, ends, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def is_held(self, name: str) -> bool:
+        """Say whether a signal is constant between instants, and so best drawn as steps."""
+        return all(port in self._table.held for _, port in self._stretches(name))
+
+    def __contains__(self, name: object) -> bool:
+        try:
+            self._stretches(name)  # type: ignore[arg-type]
+        except UnknownSignal:
+            return False
+        return True
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.columns)
+
+    def plot(self, *names: str) -> Any:
+        """Plot the named signals against time; by default a choice of those recorded."""
+        from ctrlsim.plot.signals import plot_result
+
+        return plot_result(self, names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the signals to a ``.csv``, ``.npz`` or ``.mat`` file."""
+        from ctrlsim.io.results import save_result
+
+        save_result(self, path)
+
+    def to_pandas(self) -> Any:
+        """Return the signals as a pandas ``DataFrame``."""
+        from ctrlsim.io.results import to_pandas
+
+        return to_pandas(self)
+
+    def __repr__(self) -> str:
+        t = self.t
+        span = f" from {t[0]:g} to {t[-1]:g}" if t.size else ""
+        counts = {"events": self.events, "rewirings": self.rewirings}
+        more = "".join(f", {len(items):,} {kind}" for kind, items in counts.items() if items)
+        return f"<Result: {len(self.names):,} signals at {t.size:,} times{span}{more}>"
+
+    def _stretches(self, name: str) -> list[tuple[int, str]]:
+        """Return which recorded signal a name stands for, from which row on."""
+        table = self._table
+        port = name if isinstance(name, str) and name in table.columns else None
+        port = port or find_port(name, *table.ports)
+        if port in table.columns:
+            return [(0, port)]
+        stretches = [(start, feeds.get(port, "")) for start, feeds in table.feeds]
+        if any(source not in table.columns for _, source in stretches):
+            raise UnknownSignal(f"{port} was not recorded. Name it in record=[...].")
+        return stretches
+
+    def _read(self, port: str, start: int, end: int) -> Array:
+        column = self._table.columns[port]
+        if not isinstance(column, tuple):
+            return self._table.rows[start:end, column].T.copy()
+        place, width = column
+        values = [row[place] for row in self._table.wide_rows[start:end]]
+        return np.array(values).reshape(-1, width).T

@@ -1,0 +1,299 @@
+"""The rules of time: flow to the next instant, and do there what is due, in a fixed order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from time import monotonic
+from typing import Any
+
+from ctrlsim._checks import Array, suggest
+from ctrlsim.diagram import Change, Diagram, Edit, ResetState, SetParameter
+from ctrlsim.engine.clocks import SAME, Edges
+from ctrlsim.engine.delays import Delays
+from ctrlsim.engine.events import Flip, Watch, apply_change
+from ctrlsim.engine.flow import Flow
+from ctrlsim.engine.program import Program, State
+from ctrlsim.engine.radau import Radau
+from ctrlsim.engine.recorder import NEAR, Recorder
+from ctrlsim.engine.result import Event, Result, Rewiring
+from ctrlsim.engine.rewiring import absolute, edited, recompiled, retune
+from ctrlsim.engine.stepper import Settings
+from ctrlsim.engine.ticking import can_tick_fast, compile_ticks
+from ctrlsim.engine.variables import zero_like
+from ctrlsim.errors import InputError, SimulationError, WiringError
+
+# Compiling the fast loop pays from about this many ticks on.
+FEWEST_FAST_TICKS = 30
+MOST_EDIT_ROUNDS = 100
+
+
+class Scheduler:
+    """One run of a diagram.
+
+    Attributes
+    ----------
+    halt : list
+        Put anything in it to end `advance` at the next point from which it can go on.
+    in_instant : bool
+        Whether an instant is half done, so that the run could not go on after an exception.
+    """
+
+    def __init__(
+        self, diagram: Diagram, settings: Settings, record: list[str] | None, t_eval: Array | None
+    ) -> None:
+        self.settings = settings
+        self.initial = self.diagram = diagram.copy()
+        self.halt: list[Any] = []
+        self.events: list[Event] = []
+        self.rewirings: list[Rewiring] = []
+        self.stopped_by: str | None = None
+        self.started = self.in_instant = False
+        self._logged = -math.inf
+        self._batch = 64
+        program = Program(self.diagram)
+        self.recorder = Recorder(program, record, t_eval)
+        self._install(program, None)
+
+    def _install(self, program: Program, old: Flow | None) -> None:
+        self.program = program
+        program.namespace["halt"] = self.halt
+        self.requests: list[tuple[str, Change]] = program.namespace["requests"]
+        self.edges = Edges(program.nodes.values(), program.namespace)
+        self.watch = Watch(program, self.events)
+        self.delays = Delays(program, self.settings, old.delays if old else None)
+        self.flow = Flow(program, self.settings, self.watch, self.delays, self.recorder)
+        self._counters = [
+            (var.name, program.clock_of(node))
+            for node in program.nodes.values()
+            if (var := node.extras.get("tick"))
+        ]
+        self._ticks: Callable[..., Any] | None = None
+        if old:
+            self.watch.adopt(old.watch)
+            self.flow.t = old.t
+            self.flow.aim(old.span)
+            self.recorder.bind(program)
+
+    @property
+    def t(self) -> float:
+        return self.flow.t
+
+    def advance(self, until: float, poll: Callable[[], Any], once: bool = False) -> None:
+        """Run to ``until``, and through the instant there if there is one.
+
+        With ``once``, stop after the first instant or solver step. ``poll`` is called now and then.
+        """
+        span = max(self.t, 1.0) if once else until
+        self.flow.aim(span or 1.0)
+        self.watch.time_scale = span or 1.0
+        self.stopped_by = None
+        if not self.started:
+            self._start()
+        next_poll = monotonic() + 0.1
+        while self.t < until * (1 - SAME) and not self.halt and self.stopped_by is None:
+            tick = self.program.clocks.next_time
+            other = min(
+                self.edges.next_time, self.delays.next_time if self.delays.lines else math.inf
+            )
+            if once or tick == math.inf or not self._tick_fast(tick, other, until):
+                instant = tick if tick <= other * (1 + SAME) else other
+                reached = instant <= until * (1 + SAME)
+                flips = self.flow.advance(instant if reached else until, poll, once)
+                if flips or (reached and self.t >= instant):
+                    self._instant(flips)
+                elif self.t > self._logged:
+                    self._log()
+                if once:
+                    return
+            if monotonic() > next_poll:
+                poll()
+                next_poll = monotonic() + 0.1
+
+    def _log(self) -> None:
+        self.recorder.log_point(self.t, self.flow.X)
+        self._logged = self.t
+
+    def _tick_fast(self, tick: float, other: float, until: float) -> bool:
+        """Do a batch of ticks in the generated loop, if it applies. Say whether any were done."""
+        flow, clocks, recorder = self.flow, self.program.clocks, self.recorder
+        period = min(clocks.periods) / clocks.per_second
+        if max(period, tick - flow.t) > flow.gap or not can_tick_fast(flow):
+            return False
+        if self.program.n and flow.stepper.h < (tick - flow.t) * (1 - 1e-6):
+            return False
+        if recorder.grid is not None and recorder.grid[recorder.position] < tick * (1 - NEAR):
+            return False
+        latest = min(until * (1 + SAME), other * (1 - 2 * SAME))
+        if latest < tick:
+            return False
+        if self._ticks is None:
+            if until - tick < FEWEST_FAST_TICKS * period:
+                return False
+            self._ticks = compile_ticks(flow)
+        last = min(
+            int(Fraction(latest) * clocks.per_second),
+            min(clocks.coming) + self._batch * min(clocks.periods),
+        )
+        began, before = monotonic(), flow.t
+        self.in_instant = True
+        flow.t, flow.X = self._ticks(flow.t, flow.X, last, flow.gap)
+        if flow.t > before:
+            self._logged = flow.t
+            if monotonic() - began < 0.02:
+                self._batch = min(4 * self._batch, 2**14)
+            self._finish_tick()
+            if len(recorder.pending) > 2**18:
+                recorder.flush()
+        self.in_instant = False
+        return flow.t > before
+
+    def _start(self) -> None:
+        self.in_instant = self.started = True
+        program, flow = self.program, self.flow
+        for node in program.nodes.values():
+            for call in node.output_calls if node.offset else ():
+                inputs = set(node.inputs.values())
+                answer = call.fn(
+                    *call.values(lambda v, inputs=inputs: zero_like(v) if v in inputs else v.value)  # type: ignore[misc]
+                )
+                for var, value in zip(
+                    call.outs, answer if call.outs[1:] else [answer], strict=True
+                ):
+                    var.put(program.namespace, value)
+        self.edges.advance(0.0)
+        if self.watch.active or isinstance(flow.stepper, Radau):
+            due = program.clocks.due(0.0)
+            flow.X = self._evaluator(due)(flow.X)
+        self._instant([])
+
+    def _evaluator(self, due: tuple[bool, ...]) -> Callable[[State], State]:
+        program, t, stepper = self.program, self.t, self.flow.stepper
+
+        def evaluate(X: State) -> State:
+            program.evaluate(t, X, due)
+            if isinstance(stepper, Radau) and stepper.constraints.size:
+                X = stepper.consistent(t, X)
+                program.evaluate(t, X, program.clocks.none_due)
+            return X
+
+        return evaluate
+
+    def _settle(self, flips: list[Flip]) -> None:
+        """Evaluate all outputs, and let events take their course."""
+        for _ in range(MOST_EDIT_ROUNDS):
+            flow, watch, program = self.flow, self.watch, self.program
+            due = program.clocks.due(flow.t)
+            for name, clock in self._counters:
+                if due[clock]:
+                    program.namespace[name] = program.clocks.tick(clock)
+            if not watch.active:
+                flow.X = self._evaluator(due)(flow.X)
+                return
+            flow.X = watch.resolve(flow.t, flow.X, due, self._evaluator(due), flips)
+            self.stopped_by = self.stopped_by or min(watch.stops, default=None)
+            edits, watch.edits, watch.stops, flips = watch.edits, [], [], []
+            if not edits:
+                return
+            self._edit(edits)
+        raise SimulationError(f"{edits[0][0]} keeps asking for edits at this one instant.")
+
+    def _instant(self, flips: list[Flip]) -> None:
+        """Evaluate the outputs from the old states, log them, update all states, and edit."""
+        self.in_instant = True
+        t = self.t
+        planned = min(self.program.clocks.next_time, self.edges.next_time) <= t * (1 + SAME)
+        if self.watch.active:
+            self.watch.remember(t, self.flow.X)
+        self.edges.advance(t)
+        generation = self.delays.advance(t)
+        self._settle(flips)
+        if t > self._logged:
+            self._log()
+        program = self.program
+        if True in (due := program.clocks.due(t)):
+            program.update(due)
+            program.clocks.advance(due)
+            self._finish_tick()
+        if self.delays.lines:
+            self.delays.mark(t, 0 if planned or flips or not t else generation)
+        self.in_instant = False
+
+    def _finish_tick(self) -> None:
+        """Check the new discrete states, and grant what the updates have asked for."""
+        self.program.check_updates()
+        if not self.requests:
+            return
+        requests = list(self.requests)
+        self.requests.clear()
+        for name, change in requests:
+            self.flow.X = apply_change(self.program, self.program.nodes[name], change, self.flow.X)
+            if change.stop:
+                self.stopped_by = self.stopped_by or name
+        if edits := [(name, edit) for name, change in requests for edit in change.edits]:
+            self.intervene(edits)
+
+    def intervene(self, edits: list[tuple[str, Edit]]) -> None:
+        """Make edits after an instant, each with the name of who asks, and settle again."""
+        if self.watch.active:
+            self.watch.remember(self.t, self.flow.X)
+        self._edit(edits)
+        self._settle([])
+
+    def _edit(self, requests: list[tuple[str, Edit]]) -> None:
+        try:
+            done = [Rewiring(self.t, by, absolute(edit, by)) for by, edit in requests]
+            self._rewire([rewiring.edit for rewiring in done])
+        except InputError as error:
+            askers = ", ".join(dict.fromkeys(by for by, _ in requests))
+            raise SimulationError(
+                f"the edits that {askers} asked for are refused: {error}"
+            ) from error
+        self.rewirings += done
+        self.edges.advance(self.t)
+
+    def _rewire(self, edits: list[Edit]) -> None:
+        structural = [edit for edit in edits if not isinstance(edit, ResetState)]
+        if structural:
+            diagram = edited(self.diagram, structural)
+            tuned = {edit.block for edit in structural if isinstance(edit, SetParameter)}
+            only_parameters = all(isinstance(edit, SetParameter) for edit in structural)
+            program, flow = self.program, self.flow
+            if only_parameters and all(retune(program, diagram, name, flow.X) for name in tuned):
+                for name in tuned:
+                    self.edges.forget(program.nodes[name])
+            else:
+                program, X = recompiled(program, diagram, self.t, flow.X, tuned)
+                self._install(program, flow)
+                self.flow.X = X
+            self.diagram = diagram
+        for edit in edits:
+            if isinstance(edit, ResetState):
+                self._reset(edit)
+
+    def _reset(self, edit: ResetState) -> None:
+        nodes = self.program.nodes
+        if edit.block not in nodes:
+            raise WiringError(f"There is no block {edit.block!r}. {suggest(edit.block, nodes)}")
+        try:
+            self.flow.X = self.program.with_state(nodes[edit.block], edit.x, self.flow.X)
+        except ValueError as error:
+            raise InputError(f"cannot {edit}: the edit {error}.") from None
+
+    def result(self) -> Result:
+        """Return what has been flushed so far."""
+        designs = {}
+        for name, node in self.program.nodes.items():
+            report = node.block.method("report")
+            if report and (value := report(self.program.state_of(node, self.flow.X))) is not None:
+                designs[name] = value
+        return Result(
+            self.recorder.table(),
+            (self.initial, self.diagram),
+            list(self.events),
+            list(self.rewirings),
+            designs,
+            self.stopped_by,
+            self.flow.stepper.name,
+        )

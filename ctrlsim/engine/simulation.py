@@ -1,0 +1,237 @@
+"""Run a diagram: all at once, or in stages."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlsim._checks import Array, as_number, as_vector, suggest
+from ctrlsim._progress import progress_bar
+from ctrlsim.diagram import Diagram
+from ctrlsim.engine.failures import explain
+from ctrlsim.engine.flow import ADAPTIVE, FIXED
+from ctrlsim.engine.recorder import NEAR, NotFinite
+from ctrlsim.engine.result import Result
+from ctrlsim.engine.scheduler import Scheduler
+from ctrlsim.engine.stepper import Settings, StepFailure
+from ctrlsim.errors import InputError, SimulationError
+
+
+class Interrupted(SimulationError, KeyboardInterrupt):
+    """Ctrl-C ended a run. ``result`` holds what was recorded."""
+
+
+def simulate(
+    diagram: Diagram,
+    t_end: float,
+    t_eval: ArrayLike | None = None,
+    rtol: float = 1e-6,
+    atol: float = 1e-8,
+    *,
+    solver: str = "auto",
+    step: float | None = None,
+    max_step: float | None = None,
+    record: Iterable[str] | str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run a diagram from time 0 to ``t_end``, inclusive. The diagram is not changed.
+
+    Parameters
+    ----------
+    diagram : Diagram
+    t_end : float
+    t_eval : array_like, optional
+        The times to record. They do not affect the solution. By default every tick, event and
+        solver step is recorded, with enough in between for a smooth plot.
+    rtol, atol : float
+        The relative and absolute error allowed in one step.
+    solver : str
+        ``"auto"`` starts with ``"rk45"`` and changes by itself, if the problem is stiff or has a
+        mass matrix, to ``"lsoda"`` (small), ``"radau"`` (large, or a DAE) or ``"exact"`` (large and
+        linear). ``"rk4"`` and ``"euler"`` take a fixed ``step``.
+    step : float, optional
+        The step of a fixed-step solver.
+    max_step : float, optional
+        The longest step of an adaptive solver; by default a fiftieth of the run.
+    record : list of str, optional
+        The signals to record; by default every output.
+    progress : bool, optional
+        Whether to show a progress bar; by default on a terminal, once a run has taken a second.
+
+    Raises
+    ------
+    WiringError
+        Before the run, if the blocks do not fit together.
+    SimulationError
+        If the run fails or is interrupted. Its ``result`` holds what was recorded.
+    """
+    t_end = as_number(t_end, "t_end", at_least=0)
+    times = _times(t_eval)
+    if times is not None and times.size and times[-1] > t_end * (1 + NEAR):
+        raise InputError(f"t_eval goes on to {times[-1]:g}, beyond t_end = {t_end:g}.")
+    return Simulation(
+        diagram,
+        t_eval=times,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        step=step,
+        max_step=max_step,
+        record=record,
+        progress=progress,
+    ).run(t_end)
+
+
+class Simulation:
+    """A run that can be stepped, stopped and resumed. The options are those of `simulate`."""
+
+    def __init__(
+        self,
+        diagram: Diagram,
+        *,
+        t_eval: ArrayLike | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+        solver: str = "auto",
+        step: float | None = None,
+        max_step: float | None = None,
+        record: Iterable[str] | str | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        if not isinstance(diagram, Diagram):
+            raise InputError(f"Only a Diagram can be simulated, not {type(diagram).__name__}.")
+        if solver not in ADAPTIVE + FIXED:
+            raise InputError(f"There is no solver {solver!r}. {suggest(solver, ADAPTIVE + FIXED)}")
+        if (solver in FIXED) != (step is not None):
+            raise InputError(
+                f"solver={solver!r} needs a fixed step, such as step=0.01."
+                if step is None
+                else "step= is for solver='rk4' or 'euler'. To limit adaptive steps, use max_step=."
+            )
+        settings = Settings(
+            solver,
+            as_number(rtol, "rtol", at_least=2.3e-14),
+            as_number(atol, "atol", above=0),
+            None if step is None else as_number(step, "step", above=0),
+            None if max_step is None else as_number(max_step, "max_step", above=0),
+        )
+        names = None if record is None else [record] if isinstance(record, str) else list(record)
+        with np.errstate(all="ignore"):
+            self._scheduler = Scheduler(diagram, settings, names, _times(t_eval))
+        self._progress = progress
+        self._failure: str | None = None
+
+    @property
+    def t(self) -> float:
+        """The time reached."""
+        return self._scheduler.t
+
+    @property
+    def result(self) -> Result:
+        """All that has been recorded since time 0."""
+        return self._scheduler.result()
+
+    def run(self, until: float) -> Result:
+        """Go on to the time ``until``, inclusive, or until a block stops the run."""
+        until = as_number(until, "until", at_least=0)
+        if until < self.t * (1 - NEAR):
+            raise InputError(
+                f"The run is already at t = {self.t:g}, and cannot go back to {until:g}."
+            )
+        self._advance(until, once=False)
+        return self.result
+
+    def step(self) -> float:
+        """Go on to the next tick, or by one solver step if nothing is sampled. Return the time."""
+        clocks = self._scheduler.program.clocks
+        if not clocks.periods:
+            self._advance(self.t + max(self.t, 1.0), once=True)
+            return self.t
+        if not self._scheduler.started:
+            self._advance(0.0, once=False)
+        if self._scheduler.stopped_by is None or self.t:
+            self._advance(self._scheduler.program.clocks.next_time, once=False)
+        return self.t
+
+    def __repr__(self) -> str:
+        return f"<Simulation at t = {self.t:g}>"
+
+    def _advance(self, until: float, once: bool) -> None:
+        scheduler = self._scheduler
+        if self._failure is not None:
+            raise SimulationError(f"This run cannot go on. {self._failure}", self.result)
+        show_at = monotonic() + (0 if self._progress else 1)
+        bar = None
+
+        def poll() -> None:
+            nonlocal bar
+            scheduler.recorder.flush()
+            if bar is None and monotonic() >= show_at:
+                bar = stack.enter_context(progress_bar("simulating", until, self._progress))
+            if bar is not None:
+                bar(scheduler.t)
+
+        try:
+            with ExitStack() as stack:
+                stack.enter_context(_patient_with_ctrl_c(scheduler.halt))
+                # Trial steps overflow as a matter of course; what matters is reported by name.
+                stack.enter_context(np.errstate(all="ignore"))
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", "lsoda", UserWarning)
+                scheduler.advance(until, poll, once)
+                scheduler.recorder.flush()
+                if scheduler.halt:
+                    raise KeyboardInterrupt
+        except KeyboardInterrupt:
+            with suppress(NotFinite):
+                scheduler.recorder.flush()
+            if scheduler.in_instant:
+                self._failure = "It was interrupted in the middle of a tick."
+            raise Interrupted(f"The run was interrupted at t = {self.t:g}.", self.result) from None
+        except Exception as error:
+            self._failure = explain(error, scheduler)
+            internal = isinstance(error, SimulationError | NotFinite | StepFailure)
+            cause = error.__cause__ if internal else error
+            raise SimulationError(self._failure, self.result) from cause
+
+
+@contextmanager
+def _patient_with_ctrl_c(halt: list[Any]) -> Iterator[None]:
+    """Let a first Ctrl-C end the run where it can be resumed. A second acts at once."""
+    halt.clear()
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def handle(*_: Any) -> None:
+        if halt:
+            raise KeyboardInterrupt
+        halt.append(True)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _times(t_eval: ArrayLike | None) -> Array | None:
+    if t_eval is None:
+        return None
+    times = as_vector(t_eval, "t_eval")
+    if (back := np.flatnonzero(np.diff(times) < 0)).size:
+        i = back[0] + 1
+        raise InputError(f"t_eval must not decrease, but t_eval[{i}] = {times[i]:g} does.")
+    if times.min(initial=math.inf) < 0:
+        raise InputError(f"t_eval begins at {times[0]:g}, but a run begins at 0.")
+    return times
