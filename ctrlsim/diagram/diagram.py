@@ -99,7 +99,7 @@ class Diagram:
         """Change parameters of a block, such as ``d.set("pid", kp=2)``; ``"sub/pid"`` nests."""
         outer, _, inner = block.partition("/")
         if inner:
-            self._open(outer).set(inner, **parameters)
+            self._inside(outer).set(inner, **parameters)
             return
         try:
             changed = self[block].replace(**parameters)
@@ -123,9 +123,9 @@ class Diagram:
         outer, nested, target = edit.target.partition("/")
         if nested and "." not in outer:
             if isinstance(edit, Disconnect):
-                self._open(outer).apply(Disconnect(target))
+                self._inside(outer).apply(Disconnect(target))
             elif edit.source.startswith(f"{outer}/"):
-                self._open(outer).apply(Connect(edit.source[len(outer) + 1 :], target))
+                self._inside(outer).apply(Connect(edit.source[len(outer) + 1 :], target))
             else:
                 raise WiringError(f"cannot {edit}: a wire cannot cross a subsystem's border.")
         elif isinstance(edit, Disconnect):
@@ -226,7 +226,7 @@ class Diagram:
             raise WiringError(f"{name} is a {type(block).__name__}, so it has no blocks inside.")
         return block
 
-    def _open(self, name: str) -> Diagram:
+    def _inside(self, name: str) -> Diagram:
         """Return a subsystem's inside for editing, leaving its other uses as they are."""
         old = self._subsystem(name)
         new = self._blocks[name] = old.replace()

@@ -138,10 +138,12 @@ class Watch:
         for _ in range(MOST_ROUNDS):
             self._store_rates(t, X)
             flips, self._flipped = self._flipped, []
-            changes = [(self.owners[i][0], self._cross(t, i, rising)) for i, rising in flips]
-            real = [(node, c) for node, c in changes if c is not None and self._differs(node, c, X)]
-            for node, change in real:
-                X = apply_change(program, node, change, X)
+            real = []
+            for place, rising in flips:  # all see the same signals, but each its block's last state
+                node, change = self.owners[place][0], self._cross(t, place, rising)
+                if change is not None and self._differs(node, change, X):
+                    X = apply_change(program, node, change, X)
+                    real.append((node, change))
             if real:
                 X = evaluate(X)
                 self._rebase(t, X, [node for node, change in real if change.mode is not None])

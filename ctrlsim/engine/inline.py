@@ -86,7 +86,8 @@ class Inliner:
             tape.outside_calls += 1
 
         mode = call.node.extras.get("mode")
-        if mode in call.args and not all(var.scalar for var in call.node.inputs.values()):
+        ports = (*call.node.inputs.values(), *call.node.outputs.values())
+        if mode in call.args and not all(var.scalar for var in ports):
             raise Untraceable  # it may come to have one mode for each entry
         answer = sandboxed(call.fn, outside)(*call.values(lambda var: _symbolic(var, tape)))
         ending = self._ending(call, answer, tape, paths[0])
