@@ -119,6 +119,8 @@ def _hand_out(
 def _task(query: dict[str, Any]) -> str:
     if query["kind"] == "adjoint":
         return " It asks for A' x, followed by B' x."
+    if query["kind"] == "step":
+        return f" It asks for one linearly implicit Euler step of {query['duration']:g}."
     if query["duration"] is None:
         return ""
     run = f"the state after {query['duration']:g} with u held"

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctrlsim._checks import Array, as_count
-from ctrlsim.errors import InputError, PlantError
+from ctrlsim.errors import InputError, PlantError, SimulationError
 from ctrlsim.inference import Design
 from ctrlsim.io.archive import suffix_of
 from ctrlsim.io.atomic import atomic_write, check_writable
@@ -40,15 +43,16 @@ def check_arguments(args: argparse.Namespace) -> None:
             raise InputError("--plot-steps needs --plot FILE.")
 
 
-def draw(plant: Plant, design: Design, truth: dict[str, Any], path: str, steps: int | None) -> int:
-    """Draw both loops after the same pulse at the inputs. Return the calls that this took."""
+def draw(plant: Plant, design: Design, truth: dict[str, Any], args: argparse.Namespace) -> int:
+    """Draw both loops after the same disturbance. Return the calls that this took."""
     before = plant.queries
     step, count = _horizon(plant, design, truth)
-    start = _advance(plant, plant.x_ss, plant.u_ss + _pulse(design), step)
-    runs = {"Open loop": _run(plant, None, start, step, steps or count)}
+    start, count = _start(plant, design, step), args.plot_steps or count
+    loops = {"Open loop": np.zeros((plant.n_inputs, plant.n_states))}
     if design.K is not None:
-        runs[f"Closed loop ({design.verdict})"] = _run(plant, design.K, start, step, steps or count)
-    _figure(plant, runs, path)
+        loops[f"Closed loop ({design.verdict})"] = design.K
+    runs = {title: _run(plant, K, start, step, count) for title, K in loops.items()}
+    _figure(plant, runs, args.plot)
     return plant.queries - before
 
 
@@ -69,42 +73,64 @@ def _horizon(plant: Plant, design: Design, truth: dict[str, Any]) -> tuple[float
     return (duration if math.isfinite(duration) else 10.0) / count, count
 
 
-def _pulse(design: Design) -> Array:
-    """Return an input as large as those that the method found safe to try."""
-    tried = np.empty(0) if design._subspace is None else np.abs(design._subspace.U)
-    size = np.median(tried[tried > 0]) if tried.any() else 1e-3 * (1 + abs(design.u_ss).max())
-    # Unequal shares, since equal ones can cancel in a symmetric plant.
-    return size / np.arange(1, design.u_ss.size + 1)
-
-
-def _advance(plant: Plant, x: Array, u: Array, step: float) -> Array:
-    if plant.dt:
-        return plant(x, u)
+def _start(plant: Plant, design: Design, step: float) -> Array:
+    """Return the state after a pulse as large as the inputs that the method found safe to try."""
     from ctrlsim.plant.integrate import integrate
 
-    return np.asarray(integrate(plant, x, u, step))
+    tried = np.empty(0) if design._subspace is None else np.abs(design._subspace.U)
+    size = np.median(tried[tried > 0]) if tried.any() else 1e-4 * (1 + abs(design.u_ss).max())
+    # Unequal shares, since equal ones can cancel in a symmetric plant.
+    u = plant.u_ss + size / np.arange(1, plant.n_inputs + 1)
+    return plant(plant.x_ss, u) if plant.dt else np.asarray(integrate(plant, plant.x_ss, u, step))
 
 
-def _run(plant: Plant, K: Array | None, start: Array, step: float, count: int) -> _Run:
-    def control(x: Array) -> Array:
-        return plant.u_ss if K is None else plant.u_ss - K @ (x - plant.x_ss)
-
-    def distance(x: Array) -> float:
-        return math.sqrt(plant.weights @ (x - plant.x_ss) ** 2)
-
-    x, rows = start, []
-    for _ in range(count):
-        u = control(x)
-        rows.append((np.array(plant.output(x, u)[:_MOST_LINES]), u[:_MOST_LINES], distance(x)))
-        if rows[-1][2] > 1e6 * rows[0][2]:
-            break
-        try:
-            with np.errstate(all="ignore"):
-                x = _advance(plant, x, u, step)
-        except PlantError:
-            break  # An unstable loop may leave the region where the simulator works.
+def _run(plant: Plant, K: Array, start: Array, step: float, count: int) -> _Run:
+    rows: list[tuple[Array, Array, float]] = []
+    states = _stepped(plant, K, start) if plant.dt else _simulated(plant, K, start, step, count)
+    # An unstable loop may leave the region where the simulator works.
+    with suppress(PlantError), np.errstate(all="ignore"):
+        for x in itertools.islice(states, count):
+            u = plant.u_ss - K @ (x - plant.x_ss)
+            distance = math.sqrt(plant.weights @ (x - plant.x_ss) ** 2)
+            rows.append((plant.output(x, u)[:_MOST_LINES].copy(), u[:_MOST_LINES], distance))
+            if distance > 1e6 * rows[0][2]:
+                break
+    if not rows:
+        raise PlantError(f"{plant.name} cannot be run from the disturbed state.")
     outputs, inputs, distances = map(np.array, zip(*rows, strict=True))
     return _Run(step * np.arange(len(rows)), outputs, inputs, distances)
+
+
+def _stepped(plant: Plant, K: Array, x: Array) -> Iterator[Array]:
+    while True:
+        yield x
+        x = plant(x, plant.u_ss - K @ (x - plant.x_ss))
+
+
+def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Iterator[Array]:
+    from ctrlsim import blocks
+    from ctrlsim.diagram import Diagram
+    from ctrlsim.engine import simulate
+
+    loop = Diagram()
+    loop.add("plant", blocks.PlantBlock(plant, x0=x))
+    loop.add("gain", blocks.FeedbackGain(K, x_ss=plant.x_ss, u_ss=plant.u_ss))
+    loop.connect("plant.x", "gain")
+    loop.connect("gain", "plant.u")
+    times = step * np.arange(count)
+    # Errors count against the small distance from rest, not against the state's own size.
+    moved, size = np.abs(x - plant.x_ss)[plant.weights > 0].max(), np.abs(x).max()
+    accuracy: dict[str, Any] = {
+        "rtol": float(np.clip(1e-4 * moved / (size or 1), 1e-12, None)),
+        "atol": 1e-6 * moved or 1e-12,
+    }
+    try:
+        result = simulate(loop, times[-1], t_eval=times, record=["plant.x"], **accuracy)
+    except SimulationError as error:
+        if isinstance(error, KeyboardInterrupt) or error.result is None:
+            raise
+        result = error.result
+    yield from np.atleast_2d(result["plant.x"]).T
 
 
 def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
@@ -121,15 +147,17 @@ def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
     fig.subplots_adjust(0.19 / len(runs), 0.07, 0.98, 0.9, wspace=0.22, hspace=0.18)
     for (outputs, inputs, distance), (title, run) in zip(axes.T, runs.items(), strict=True):
         outputs.set_title(title)
-        outputs.plot(run.t, run.outputs, label=_labels("y", run.outputs))
+        outputs.plot(run.t, run.outputs, label=_labels("y", plant.output_names, run.outputs))
         held = "steps-post" if plant.dt else "default"
-        inputs.plot(run.t, run.inputs, drawstyle=held, label=_labels("u", run.inputs))
+        inputs.plot(
+            run.t, run.inputs, drawstyle=held, label=_labels("u", plant.input_names, run.inputs)
+        )
         distance.semilogy(run.t, np.where(run.distance > 0, run.distance, np.nan), color="black")
         distance.set_xlabel("time")
     for row, label in zip(axes, ("outputs", "inputs", "distance from x_ss"), strict=True):
         row[0].set_ylabel(label)
     for ax in axes[:2, -1]:
-        ax.legend(loc="upper right", ncols=3, fontsize="small")
+        ax.legend(loc="best", ncols=3, fontsize="small")
     limits = [limit for ax in axes[2] for limit in ax.get_ylim()]
     for ax in axes[2]:
         ax.set_ylim(min(limits), max(limits))
@@ -139,5 +167,8 @@ def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
     pyplot.close(fig)
 
 
-def _labels(letter: str, signals: Array) -> list[str]:
-    return [f"{letter}[{i}]" for i in range(signals.shape[1])]
+def _labels(letter: str, names: list[str] | None, signals: Array) -> list[str]:
+    count = signals.shape[1]
+    # A dollar sign would start mathematics, and a leading underscore hide the entry.
+    shown = [" " + name.replace("$", r"\$") for name in (names or [])[:count]]
+    return shown if len(shown) == count else [f"{letter}[{i}]" for i in range(count)]

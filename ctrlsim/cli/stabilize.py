@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from ctrlsim.cli.designs import OUT_HELP, check_out, deliver, status_of
@@ -57,18 +60,25 @@ def run(args: argparse.Namespace) -> int:
         settings["journal"] = args.journal
     with aside(args):
         plant = plant_from(args)
+        before = plant.queries
         with executor_from(args) as executor:
             if args.scheduler or args.workers > 1:
                 settings["executor"] = executor
-            design = stabilize(plant, **settings)
+            with _counting(plant):
+                design = stabilize(plant, **settings)
+        stored = design.queries + design.check_queries - plant.queries + before
         data, where = deliver(design, args.out)
         truth, lines = _eigenvalues(plant, design)
         lines = [repr(plant).strip("<>"), str(design), *lines, where]
-        data = {"plant": plant.name, **data, **truth, "plot": None}
+        data = {"plant": plant.name, **data, "calls": plant.queries - before, **truth, "plot": None}
+        if args.journal and stored > 0:
+            lines.insert(1, f"Resumed from {args.journal}: this run made {data['calls']:,} calls.")
         status = 1 if truth["stable"] is False else status_of(design)
         if args.plot:
             try:
-                calls = response.draw(plant, design, truth, args.plot, args.plot_steps)
+                calls = response.draw(plant, design, truth, args)
+            except KeyboardInterrupt:
+                raise
             except CtrlsimError as error:
                 # The gain cost queries, so its report is still printed.
                 lines.append(f"The figure could not be drawn: {error}")
@@ -78,6 +88,24 @@ def run(args: argparse.Namespace) -> int:
                 data["plot"] = args.plot
     emit(args, data, "\n".join(lines))
     return status
+
+
+@contextmanager
+def _counting(plant: Plant) -> Iterator[None]:
+    """On a terminal, show the queries so far."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.live import Live
+
+    def line() -> str:
+        return f"Asking the plant: {plant.queries:,} queries so far"
+
+    with Live(
+        get_renderable=line, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ):
+        yield
 
 
 def _eigenvalues(plant: Plant, design: Design) -> tuple[dict[str, Any], list[str]]:

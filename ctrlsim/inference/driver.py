@@ -162,7 +162,7 @@ def _confirm_plant(plant: Plant, journal: Journal, driven: bool) -> None:
         return
     record = max(usable, key=lambda old: _reach(journal.sample(old), plant))
     request, y = journal.request(record), journal.sample(record).y
-    rest = plant.x_ss if plant.dt or request.kind == "run" else np.zeros(plant.n_states)
+    rest = plant.x_ss if plant.dt or request.kind != "query" else np.zeros(plant.n_states)
     witness = dataclasses.replace(
         request,
         x=request.x - _NUDGE * (request.x - plant.x_ss),

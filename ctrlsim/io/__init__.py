@@ -7,9 +7,16 @@ if TYPE_CHECKING:
     from ctrlsim.io.fmu import load_fmu
     from ctrlsim.io.logs import Log, load_log
     from ctrlsim.io.models import load_model
+    from ctrlsim.io.results import load_result
 
-_HOMES = {"load_model": "models", "load_log": "logs", "Log": "logs", "load_fmu": "fmu"}
-__all__ = ["Log", "load_fmu", "load_log", "load_model"]
+_HOMES = {
+    "load_model": "models",
+    "load_log": "logs",
+    "Log": "logs",
+    "load_fmu": "fmu",
+    "load_result": "results",
+}
+__all__ = ["Log", "load_fmu", "load_log", "load_model", "load_result"]
 
 
 def __getattr__(name: str) -> Any:

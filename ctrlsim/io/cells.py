@@ -65,9 +65,13 @@ def to_numbers(cells: Sequence[str], mark: str, grouped: bool) -> tuple[Array, d
         except ValueError:
             pass
         else:
-            return values, {int(i): cells[i].strip() for i in np.flatnonzero(~np.isfinite(values))}
+            return _with_text(values, cells)
     values = np.array([_number(tidy(cell), mark, grouped) for cell in cells])
-    return values, {int(i): cells[i].strip() for i in np.flatnonzero(~np.isfinite(values))}
+    return _with_text(values, cells)
+
+
+def _with_text(values: Array, cells: Sequence[str]) -> tuple[Array, dict[int, str]]:
+    return values, {i: cells[i].strip() for i in np.flatnonzero(~np.isfinite(values)).tolist()}
 
 
 def _number(cell: str, mark: str, grouped: bool) -> float:

@@ -32,8 +32,8 @@ def write_query(
     if suffix == ".json":
         title = {"content": "ctrlsim query", "format": FORMAT}
         text = json.dumps({**title, **fields, "x": x.tolist(), "u": u.tolist()})
-    elif kind == "adjoint":
-        raise FileError(f"{path} cannot say that it asks for the adjoint. Use .json, .mat or .npz.")
+    elif kind not in ("query", "run"):
+        raise FileError(f"{path} cannot hold a request of kind {kind!r}. Use .json, .mat or .npz.")
     else:
         last = [] if duration is None else [float(duration)]
         text = "\n".join(map(repr, [*x.tolist(), *u.tolist(), *last]))

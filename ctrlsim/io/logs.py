@@ -111,7 +111,8 @@ def load_log(
     header : int, optional
         The line that has the names, from 1. With 0 there is none, and columns are "1", "2", …
     """
-    paths = [existing(one) for one in (path if isinstance(path, list | tuple) else [path])]  # type: ignore[list-item]
+    several: Any = path if isinstance(path, list | tuple) else [path]
+    paths = [existing(one) for one in several]
     if not paths:
         raise InputError("path is an empty list: give at least one log.")
     dt = None if dt is None else as_number(dt, "dt", at_least=0)

@@ -166,7 +166,10 @@ class _ModelFile:
 
     def matrices(self, keys: dict[str, str]) -> dict[str, Any]:
         n = self.square(keys["A"])
-        found = {"A": self.matrix(keys, "A", n, n), "B": self.matrix(keys, "B", n, None)}
+        found: dict[str, Any] = {
+            "A": self.matrix(keys, "A", n, n),
+            "B": self.matrix(keys, "B", n, None),
+        }
         if found["B"] is None:
             raise FileError(f"{keys['B']} in {self.path} is empty: the model has no input.")
         p = found["B"].shape[1]
