@@ -22,11 +22,21 @@ _HOMES = {
         "FileError",
     ),
     "plant": ("Plant", "DescriptorPlant"),
-    "diagram": ("Block", "Diagram"),
+    "diagram": (
+        "Block",
+        "Matrices",
+        "Diagram",
+        "Subsystem",
+        "Change",
+        "Connect",
+        "Disconnect",
+        "SetParameter",
+        "ResetState",
+    ),
     "engine": ("simulate", "Simulation", "Result", "sweep"),
     "inference": ("stabilize", "verify", "infer", "load_design", "Design", "Learner"),
     "analysis": ("trim", "linearize", "poles", "lqr", "compare"),
-    "io": ("load_model", "load_log", "load_fmu"),
+    "io": ("load_model", "load_log", "load_fmu", "load_result"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

@@ -2,6 +2,7 @@ import os
 
 # Tests run side by side; BLAS threads on top of that only fight for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["CTRLSIM_OFFLINE"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 from pathlib import Path

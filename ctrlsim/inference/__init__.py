@@ -1,16 +1,9 @@
 """Inference: gains from a plant's answers, and the check that they stabilise."""
 
-from importlib import import_module
-
-from ctrlsim.inference.design import Design
+from ctrlsim.inference.design import Check, Design
 from ctrlsim.inference.learner import Learner
+from ctrlsim.inference.recorded import infer
 from ctrlsim.inference.stabilization import stabilize, verify
+from ctrlsim.inference.storage import load_design
 
-__all__ = ["Design", "Learner", "stabilize", "verify"]
-
-
-def __getattr__(name):
-    homes = {"infer": "recorded", "load_design": "storage"}
-    if name not in homes:
-        raise AttributeError(name)
-    return getattr(import_module(f"{__name__}.{homes[name]}"), name)
+__all__ = ["Check", "Design", "Learner", "infer", "load_design", "stabilize", "verify"]

@@ -13,8 +13,8 @@ from ctrlsim.inference.session import Asking
 
 _STEP = 7e-8
 """About the square root of the rounding in a solver that loses a digit or two."""
-_RATIO = 8.0
-"""Between the steps of two neighbouring rungs."""
+_RATIO = 7.7
+"""Between the steps of neighbouring rungs. With a power of 2, both would round alike."""
 _LOWEST, _HIGHEST = 1e-14, 1.0
 
 
@@ -83,6 +83,9 @@ def _balance(probe: Probe, K: Array | None) -> Asking[_Ladder]:
     """Raise the sizes of states that answer far more strongly than the rest, while that helps."""
     ladder = _Ladder(probe, K)
     answer = yield from ladder.response(0)
+    if ladder.origin != probe.step:
+        # That answer was the first to show single precision.
+        return (yield from _balance(probe, K))
     for _ in range(12):
         sizes = np.abs(answer)
         usual = float(np.quantile(sizes[sizes > 0], 0.25, method="lower")) if sizes.any() else 0.0
@@ -165,15 +168,19 @@ class _Ladder:
 
     def _search(self) -> Asking[int]:
         """Return the best rung. Short steps come first, since a long one may pass over a bend."""
-        probe, j = self.probe, 0
-        while self._step(j - 1) > max(_LOWEST, 30 * probe.rounding) and self._error(
-            j
-        ) > self._floor(j):
+        probe, j, falling = self.probe, 0, self._share(0) < 0.02
+        while self._error(j) > self._floor(j):
+            lowest = _LOWEST if falling else max(_LOWEST, 10 * probe.precision)
+            if self._step(j - 1) < max(lowest, 30 * probe.rounding):
+                break
+            yield from self._measure(j - 1)
+            if self._error(j - 1) > self._error(j) / 2:
+                if falling and j:
+                    return min(j, j - 1, key=self._error)
+                falling = False
             j -= 1
-            yield from self._measure(j)
-        low = min(self._rungs(), key=self._error)
-        if self._share(0) < 0.02 and self._error(low) < self._error(0) / 3:
-            return low
+        if falling and j:
+            return j
         j = 0
         while self._step(j + 1) * _RATIO**0.5 <= _HIGHEST and self._error(j) > self._floor(j):
             j += 1
@@ -229,7 +236,8 @@ class _Ladder:
             self.answers[j - 1],
             self.answers[max(self.answers)],
         )
-        return rms(upper - lower) + rms(longest * ((upper == 0) & (lower == 0)))
+        missed = rms(longest * ((upper == 0) & (lower == 0)))
+        return rms(upper - lower) + missed + self.probe.precision * rms(upper)
 
     def _share(self, j: int) -> float:
         return self._error(j) / (self._gain(j) or 1e-300)

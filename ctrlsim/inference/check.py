@@ -34,6 +34,21 @@ class Outcome:
     """Where the answers' errors alone were too much: their part of the bound."""
 
 
+def out_of_reach(region: Region, mode: Mode, reach: float, error: float) -> Outcome:
+    """Return the outcome for a plant with a mode that needs feedback and cannot be given any."""
+    sure = (
+        region.excess(np.array(mode.value)) > 30 * (error + mode.residual + DOUBLE) * mode.condition
+    )
+    kind = "on the boundary" if not sure else "too slow" if region.decay_rate else "unstable"
+    return Outcome(
+        "refuted" if sure else "inconclusive",
+        f"No gain can help: the inputs do not reach the mode with the eigenvalue "
+        f"{describe(mode.value)}, which is {kind}. At most {max(reach, 1e-16):.0e} of their effect "
+        "goes into it. Add or move an actuator.",
+        eigenvalues=np.array([mode.value]),
+    )
+
+
 class Checker:
     """Checks one gain after another, and shares the failure probability out among them."""
 
@@ -74,7 +89,7 @@ class Checker:
         if outcome.floor and not self.probe.central and self.probe.options.perturbation is None:
             before = self.probe.error
             yield from search_step(self.probe, K)
-            gained = min(1.0, 2 * self.probe.error / before)
+            gained = min(1.0, 2 * self.probe.error / (before or math.inf))
             if outcome.mode is None or gained < 1:
                 outcome = yield from self._attempt(K, hasty, outcome.floor * gained, outcome)
         if outcome.floor and outcome.mode is None:

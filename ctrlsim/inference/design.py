@@ -7,10 +7,15 @@ import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+import numpy as np
+
 from ctrlsim._checks import Array
+from ctrlsim.errors import InputError
+from ctrlsim.inference.report import check_report, design_report
+from ctrlsim.plant import Plant, as_plant
 
 if TYPE_CHECKING:
-    from ctrlsim.plant import Plant
+    from ctrlsim.inference.recovery import Recovery
 
 Verdict: TypeAlias = Literal["verified", "refuted", "inconclusive", "unchecked"]
 
@@ -87,6 +92,9 @@ class Check:
     radius: float = math.nan
     decay_rate: float = math.nan
 
+    def __str__(self) -> str:
+        return check_report(self)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
@@ -151,13 +159,57 @@ class Design:
         """
         from ctrlsim.inference.identify import identify
 
-        return identify(self, self._plant if plant is None else plant)
+        return identify(self, self._own_plant(plant))
+
+    def recovery(
+        self,
+        plant: Any = None,
+        *,
+        directions: Any = None,
+        horizon: float | None = None,
+        seed: int = 0,
+    ) -> Recovery:
+        """Estimate, by runs of the nonlinear closed loop, how large a disturbance it recovers from.
+
+        Parameters
+        ----------
+        plant : Plant, optional
+            Needed if the design was loaded from a file.
+        directions : array_like, optional
+            The disturbances' directions, as columns; each is tried both ways. By default those in
+            which the inputs push, and two random ones.
+        horizon : float, optional
+            The time in which a disturbance must shrink 1,000 times. By default 15 time constants.
+        seed : int
+
+        Returns
+        -------
+        Recovery
+            With ``radius``, ``failed`` and ``queries``.
+        """
+        from ctrlsim.inference.recovery import recovery
+
+        return recovery(self, self._own_plant(plant), directions, horizon, seed)
 
     def plot(self) -> Any:
         """Draw the convergence, and return the matplotlib figure."""
         from ctrlsim.plot.convergence import plot_convergence
 
         return plot_convergence(self)
+
+    def _own_plant(self, plant: Any) -> Plant:
+        if plant is None and self._plant is None:
+            raise InputError("This design does not hold its plant: pass it as the first argument.")
+        plant = as_plant(self._plant if plant is None else plant)
+        same = plant.x_ss.shape == self.x_ss.shape and plant.u_ss.shape == self.u_ss.shape
+        if not (same and plant.dt == self.dt and np.allclose(plant.x_ss, self.x_ss)):
+            raise InputError(
+                f"{plant.name} is not this design's plant: its sizes, dt or steady state differ."
+            )
+        return plant
+
+    def __str__(self) -> str:
+        return design_report(self)
 
     def __repr__(self) -> str:
         gain = "no gain" if self.K is None else f"K {self.K.shape[0]}×{self.K.shape[1]}"

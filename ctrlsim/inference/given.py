@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ctrlsim._checks import Array
+from ctrlsim.inference.driven import check_driven
 from ctrlsim.inference.probe import Querying
 from ctrlsim.inference.session import Asking, Session
 
@@ -19,6 +20,4 @@ class Given(Querying):
         """Hand the gain to the session."""
         session.K = self.K
         if self.driven:
-            from ctrlsim.inference.driven import check_driven
-
             yield from check_driven(session.probe)

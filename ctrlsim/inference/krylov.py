@@ -32,6 +32,8 @@ class Arnoldi:
         start = probe.session.rng.standard_normal(probe.size)
         self.beta = float(np.linalg.norm(start))
         self.V[0] = start / self.beta
+        self.input_answers: list[Array] = []
+        """With the adjoint: ``Bᵀ v`` for each row ``v`` of ``V``."""
         self.closed = False
         """Whether the space is invariant, so that it cannot grow."""
 
@@ -108,6 +110,7 @@ class Arnoldi:
         probe, v = self.probe, self.V[k]
         if probe.options.adjoint:
             Aw, Bw = yield from probe.transposed(v)
+            self.input_answers.append(Bw)
             return Aw - self.K.T @ Bw
         # A random side keeps the errors of different answers from adding up.
         side = probe.session.rng.choice([-1.0, 1.0])

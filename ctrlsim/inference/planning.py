@@ -92,11 +92,8 @@ def plan(model: Projection, region: Region, probe: Probe, cost: Cost | None) -> 
         size = np.linalg.norm(known, 2) or 1e-6 * np.linalg.norm(R, 2) * slow**2
         # A trace of weight on every state keeps a mode that Q does not see from being ignored.
         Q = known + size * np.diag(np.r_[np.full(k, 1e-9), np.full(f, FRONTIER_COST)])
-    # A little beyond the rate asked for, so that the check has room.
-    edge = Region(region.dt, 1.05 * region.decay_rate).edge
-    A, B = (A / edge, B / edge) if region.dt else ((A - edge * np.eye(k + f)) / fast, B / fast)
     try:
-        K, gramian = _regulate(A, B, Q, R, k, bool(region.dt))
+        K, gramian = _regulate(*_shifted(A, B, region, fast), Q, R, k, bool(region.dt))
     except (np.linalg.LinAlgError, ValueError):
         return Plan(
             None, _widest(model.F, np.hstack([model.leak / fast, model.spill])), math.inf, slow
@@ -107,41 +104,59 @@ def plan(model: Projection, region: Region, probe: Probe, cost: Cost | None) -> 
     return Plan(model.inputs @ K @ basis.T, model.F @ turns[:, strong], leak, slow)
 
 
-def unreached(model: Projection, region: Region, error: float) -> tuple[Mode, float, Array] | None:
-    """Return the well-known mode outside the region that the inputs reach least, if there is one.
+def modal_gain(A: Array, B: Array, region: Region, rate: float) -> Array | None:
+    """Return a gain for a small exact model that acts at about ``rate``; None if there is none."""
+    R = np.eye(B.shape[1]) * (np.linalg.norm(B, 2) / rate) ** 2
+    try:
+        return _regulate(*_shifted(A, B, region, rate), np.eye(len(A)), R, len(A), bool(region.dt))[
+            0
+        ]
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+@dataclass(frozen=True)
+class Unreached:
+    """A mode outside the region on which the inputs have shown no sure effect.
+
+    ``reach`` bounds their effect on it. If that is ``negligible``, no gain can move the mode; if
+    not, a query along ``direction`` will tell more.
+    """
+
+    mode: Mode
+    reach: float
+    negligible: bool
+    direction: Array
+
+
+def unreached(model: Projection, region: Region, error: float) -> Unreached | None:
+    """Return the well-known mode that the inputs reach least, if that is in doubt.
 
     For a unit left eigenvector ``w`` of ``A``, ``wᴴ B = wᴴ (B − (λ − A) V c)`` for any ``c``. So
     ``‖wᴴ B‖`` is at most what the subspace shows of it, plus what leaks on the way.
-
-    Returns
-    -------
-    mode, reach, direction
-        The mode, that bound, and the direction whose query would sharpen it.
     """
     H, found = model.H, []
     eigenvalues = np.linalg.eigvals(H)
-    size = float(np.abs(H).max())
-    for value in eigenvalues[(region.excess(eigenvalues) > -10 * error) & (eigenvalues.imag >= 0)][
-        :20
-    ]:
+    size = float(np.abs(H).max()) or 1.0
+    outside = eigenvalues[(region.excess(eigenvalues) > -10 * error) & (eigenvalues.imag >= 0)]
+    for value in outside[:20]:
         known = mode(H, model.leak, value)
-        if known.residual > max(1e-7 * size, 10 * error):
+        if known.residual > max(1e-2 * float(region.excess(value)), 1e-9 * size, 10 * error):
             continue
         left, strengths, right = np.linalg.svd(value * np.eye(len(H)) - H)
-        null = strengths <= max(1e-7 * size, 10 * error, strengths[-1])
-        shown = np.linalg.svd(left[:, null].conj().T @ model.G, compute_uv=False)
+        null = strengths <= max(1e-9 * size, 10 * error, strengths[-1])
+        effects = np.linalg.svd(left[:, null].conj().T @ model.G, compute_uv=False)
+        shown = effects[-1] if len(effects) == null.sum() else 0.0
         c = right[~null].conj().T @ (left[:, ~null].conj().T @ model.G / strengths[~null, None])
-        leaks = model.spill + model.leak @ c
-        reach = (shown[-1] if len(shown) == null.sum() else 0.0) + np.linalg.norm(leaks)
-        blur = 10 * error * float(np.linalg.norm(c))
-        direction = (
-            leaks[:, np.argmax(np.linalg.norm(leaks, axis=0))] if leaks.size else leaks.sum(1)
-        )
-        found.append((reach / max(blur, 1e-9), known, reach, model.F @ real_direction(direction)))
-    if not found:
-        return None
-    ratio, known, reach, direction = min(found, key=lambda entry: entry[0])
-    return known, (reach if ratio <= 1 else math.inf), direction
+        gap = strengths[~null].min(initial=size)
+        leaks = np.column_stack([model.spill + model.leak @ c, model.leak @ known.vector / gap])
+        lengths = np.linalg.norm(leaks, axis=0)
+        reach, blur = shown + lengths.sum(), max(1e-8, 10 * error * (np.linalg.norm(c) + 1 / gap))
+        negligible = bool(reach <= min(blur, 1e-3))
+        if negligible or shown < min(1e-3, 3 * lengths.sum()):
+            direction = model.F @ real_direction(leaks[:, np.argmax(lengths)])
+            found.append(Unreached(known, float(reach), negligible, direction))
+    return min(found, key=lambda entry: (not entry.negligible, entry.reach), default=None)
 
 
 def _rates(model: Projection, region: Region) -> tuple[float, float]:
@@ -159,6 +174,12 @@ def _rates(model: Projection, region: Region) -> tuple[float, float]:
         np.abs(eigenvalues[inside]).min(initial=fast),
     )
     return fast or 1.0, min(fast, 10 * relevant) or 1.0
+
+
+def _shifted(A: Array, B: Array, region: Region, rate: float) -> tuple[Array, Array]:
+    """Return a system that is stable if this one decays as asked, with room for the check."""
+    edge = Region(region.dt, 1.05 * region.decay_rate).edge
+    return (A / edge, B / edge) if region.dt else ((A - edge * np.eye(len(A))) / rate, B / rate)
 
 
 def _regulate(

@@ -128,6 +128,12 @@ class Probe:
             return np.zeros((self.session.u_ss.size, self.size))
         return K[:, self.active] * self.scale
 
+    def lift(self, gain: Array) -> Array:
+        """Return a gain in the plant's own units: the inverse of `gain`."""
+        K = np.zeros((self.session.u_ss.size, self.session.x_ss.size))
+        K[:, self.active] = gain / self.scale
+        return K
+
     def embed(self, v: Array) -> Array:
         """Return the deviation of the whole state that a vector stands for."""
         deviation = np.zeros(self.session.x_ss.size)

@@ -41,6 +41,8 @@ class Reduced:
         self.B = np.zeros((probe.size, probe.session.u_ss.size))
         self.input_errors = np.zeros(self.B.shape[1])
         """The size of each column's error."""
+        self._inherited = 0.0
+        """The error of answers that were pieced together from others."""
         self._reached: list[Array] = []
         """The first answers to the inputs, in the plant's units."""
 
@@ -54,7 +56,8 @@ class Reduced:
         """The error of an answer for a unit vector: as measured, or else as rounding implies."""
         probe = self.probe
         measured = 0.0 if math.isnan(probe.error) else probe.error
-        return max(measured, probe.rounding / probe.step, probe.precision * self._largest)
+        fresh = max(measured, probe.rounding / probe.step, probe.precision * self._largest)
+        return max(fresh, self._inherited)
 
     @property
     def _largest(self) -> float:
@@ -109,9 +112,13 @@ class Reduced:
         shares = self.V.T @ X
         rest, answers = X - self.V @ shares, AX - self.AV @ shares
         # What is nearly known already would only magnify the answers' errors.
-        least = min(0.1, max(1e-3, 1e3 * self.error / (self._largest or 1.0)))
-        V, AV = _orthonormal(rest, answers, least)
+        V, AV = _orthonormal(rest, answers, 0.03)
+        self._inherited = self.error / np.linalg.norm(V.T @ rest, axis=1).min(initial=1.0)
         self.V, self.AV = np.hstack([self.V, V]), np.hstack([self.AV, AV])
+
+    def forget(self) -> None:
+        """Empty the subspace."""
+        self.V, self.AV, self._inherited = self.V[:, :0], self.AV[:, :0], 0.0
 
     def follow(self) -> bool:
         """Go over to the probe's present scales. Return False if its active states are others."""
@@ -122,7 +129,7 @@ class Reduced:
             ratio = (self._scale / probe.scale)[:, None]
             self.B, self._scale = ratio * self.B, probe.scale
             self.input_errors *= rms(ratio) if probe.rounding else 0.0
-            self.V, self.AV = self._rebased(ratio, max(1e-10, 1e3 * probe.rounding / probe.step))
+            self.V, self.AV = self._rebased(ratio, max(1e-6, 1e3 * probe.rounding / probe.step))
         return True
 
     def balance(self) -> None:
@@ -145,15 +152,15 @@ class Reduced:
             self.probe.rescale(self._scale * mildest)
             self.follow()
 
-    def magnify(self) -> bool:
-        """Size each state by its answer to the inputs, which shows one that has tiny units."""
+    def magnify(self, mode: Array) -> bool:
+        """Size each state by its answer to the inputs, if a mode lives in states with tiny units."""
         if not self._reached:
             return False
         sizes = _row_sizes(np.column_stack(self._reached) / self._scale[:, None])
         self._reached = []
         relative = self.input_errors.max() / np.linalg.norm(self.B, axis=0).max()
         audible = sizes > max(1e-13, 100 * relative)
-        if sizes[audible].min(initial=1.0) > 1e-3:
+        if np.linalg.norm(mode[audible & (sizes < 1e-3)]) < 0.5:
             return False
         self.probe.rescale(self._scale * np.where(audible, sizes, 1.0))
         return self.follow()

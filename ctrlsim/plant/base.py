@@ -81,6 +81,7 @@ class Plant:
         self.queries = 0
         self.adjoint_calls = 0
         self._f = f
+        self._step_solvers: dict[float, Callable[[Array], Array]] = {}
         self._jacobian = jacobian
         self._adjoint = adjoint
         self._output = output if callable(output) else None
@@ -174,6 +175,10 @@ class Plant:
             as_vector(self.x_ss if x is None else x, "x", self.n_states),
             as_vector(self.u_ss if u is None else u, "u", self.n_inputs),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Factorisations cannot be pickled.
+        return vars(self) | {"_step_solvers": {}}
 
     def __repr__(self) -> str:
         time = f"dt={self.dt:g}" if self.dt else "continuous"

@@ -140,7 +140,7 @@ class DescriptorPlant(Plant):
     def __getstate__(self) -> dict[str, Any]:
         # Factorisations cannot be pickled; bound methods would tie a copy to its original.
         dropped = ("_pencil", "_transposes", "_derivative", "_f", "_adjoint")
-        return {key: value for key, value in vars(self).items() if key not in dropped}
+        return {key: value for key, value in super().__getstate__().items() if key not in dropped}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +23,6 @@ _SMALL = 200
 _ROUNDING = 100 * np.finfo(float).eps
 _TINY = 1e-140
 """An absolute tolerance that only keeps 0 / 0 away."""
-_STEP_SOLVERS: WeakKeyDictionary[Plant, dict[float, Callable[[Array], Array]]] = WeakKeyDictionary()
 
 
 def integrate(
@@ -86,7 +84,7 @@ def implicit_step(plant: Plant, x: Array, u: Array, duration: float) -> Array:
 
     The step is ``duration (I − duration J)⁻¹ f(x, u)``, with the steady state's Jacobian ``J``.
     """
-    solvers = _STEP_SOLVERS.setdefault(plant, {})
+    solvers = plant._step_solvers
     if duration not in solvers:
         run = _Run(plant, plant.u_ss, None)
         run.linearise(np.zeros(plant.n_states))

@@ -1,0 +1,159 @@
+"""Design from queries that go where the closed loop leaves what is known."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from ctrlsim.inference.check import Outcome, out_of_reach
+from ctrlsim.inference.design import Subspace
+from ctrlsim.inference.krylov import orthogonalise
+from ctrlsim.inference.planning import Cost, Plan, plan, unreached
+from ctrlsim.inference.probe import Probe
+from ctrlsim.inference.reduced import Projection, Reduced
+from ctrlsim.inference.region import Region
+from ctrlsim.inference.session import Asking, BudgetSpent
+
+MOST_DIMENSIONS = 500
+GROWTH = 1.6
+"""After a refutation, the subspace grows by this factor at least."""
+SETTLED = 0.3
+"""A gain that changes by less than this share for two steps is worth a check."""
+SLOW_MODES = 40
+"""How many of a failed check's modes, the least stable ones, are kept for the repair."""
+DEAR_CHECK = 400
+"""After a check of more steps than this, no second one is spent on finding that K = 0 would do."""
+
+
+class Designer:
+    """Learns the plant where the closed loop leaves what is known, and keeps the best gain."""
+
+    def __init__(self, probe: Probe, cost: Cost | None) -> None:
+        self.probe, self.session, self.cost = probe, probe.session, cost
+        self.region = Region(self.session.dt, probe.options.decay_rate)
+        self.hopeless: Outcome | None = None
+        self.progressing = True
+        """Whether the last round learned anything."""
+        self.model: Reduced | None = None
+        self._goal = self._calm = self._idle_rounds = 0
+        self._unstable = False
+        """Whether the plant without feedback has been found wanting."""
+
+    def learn(self) -> Asking[None]:
+        """Explore until the gain has settled, nothing is left to learn, or the budget is spent."""
+        before = self.session.queries
+        try:
+            if self.model is None:
+                self.model = Reduced(self.probe)
+                yield from self.model.learn_inputs()
+                self._goal = max(4, int(np.count_nonzero(self.model.B.any(axis=0))))
+            self._calm = 0
+            while (step := self._replan(self.model)) is not None:
+                if not (yield from self._explore(self.model, step)):
+                    break
+        except BudgetSpent:
+            if self.model is not None and self.model.k:
+                self._replan(self.model)
+        self.progressing = self.session.queries > before
+        self._idle_rounds = 0 if self.progressing else self._idle_rounds + 1
+
+    def repair(self, outcome: Outcome) -> bool:
+        """Learn from a failed check. Return False if another round could not do better."""
+        model, space, K = self.model, outcome.space, self.session.K
+        self._unstable |= K is None or not K.any()
+        if model is None or space is None or not model.follow():
+            self.model = None
+            return True
+        if not self.progressing:
+            # Nothing was left to learn and yet the gain failed, so what was learned is too coarse.
+            model.forget()
+        self._goal = math.ceil(GROWTH * max(model.k, 2))
+        known = model.k
+        if not self.probe.options.adjoint:
+            X, MX = space.slow_modes(self.region, SLOW_MODES)
+            model.absorb(X, MX + model.B @ (space.K @ X))
+        self._goal = min(self._goal + model.k - known, MOST_DIMENSIONS)
+        return self._idle_rounds < 3
+
+    def needs_no_gain(self, outcome: Outcome) -> bool:
+        """Tell from a check of the closed loop whether the plant alone is worth checking."""
+        model, space = self.model, outcome.space
+        if self._unstable or self.cost or model is None or space is None or not space.K.any():
+            return False
+        if space.k > DEAR_CHECK or self.probe.options.adjoint or not model.follow():
+            return False
+        # The check's answers give the open loop too, on a far larger subspace than the model's.
+        eigenvalues = space.open_loop(model.B, model.V, model.AV)
+        self._unstable = True
+        return bool(self.region.excess(eigenvalues).max() < 0)
+
+    def subspace(self) -> Subspace | None:
+        """Return the data that the design keeps."""
+        return None if self.model is None or not self.model.k else self.model.subspace()
+
+    def _replan(self, model: Reduced) -> Plan | None:
+        """Update the gain. Return the plan if it is worth going on."""
+        session = self.session
+        if not model.k:
+            if not model.B.any():
+                session.K = self.probe.lift(self.probe.gain(None))
+                return None
+            lengths = np.linalg.norm(model.B, axis=0)
+            directions = np.linalg.svd(model.B[:, lengths > 0], full_matrices=False)[0]
+            return Plan(None, directions[:, :1], math.inf, math.nan)
+        model.balance()
+        projection = model.project()
+        least = unreached(projection, self.region, model.error)
+        if least is not None and least.negligible:
+            if model.magnify(projection.V @ least.mode.vector):
+                return self._replan(model)
+            self.hopeless = out_of_reach(self.region, least.mode, least.reach, model.error)
+            return None
+        step = plan(projection, self.region, self.probe, self.cost)
+        doubtful = least is not None and least.direction.any()
+        if least is not None and doubtful:
+            step = Plan(step.K, least.direction[:, None], math.inf, step.rate)
+        change = self._adopt(step, projection)
+        session.log("learn", model.k, projection_error=step.leak, gain_change=change)
+        return None if self._finished(model.k, step, math.inf if doubtful else change) else step
+
+    def _adopt(self, step: Plan, projection: Projection) -> float:
+        """Make a plan's gain the session's, and return how much that changed it."""
+        session, probe = self.session, self.probe
+        if step.K is None:
+            return math.inf
+        old, new = probe.gain(session.K), step.K
+        complete = step.leak < 1e-4 and not self._unstable and self.cost is None
+        if complete and self.region.excess(np.linalg.eigvals(projection.H)).max() < 0:
+            new = np.zeros_like(new)
+        session.K = probe.lift(new)
+        # Measured by what the inputs do, so that their units do not matter.
+        effect = np.linalg.pinv(projection.inputs)
+        return float(np.linalg.norm(effect @ (new - old)) / (np.linalg.norm(effect @ new) or 1.0))
+
+    def _finished(self, k: int, step: Plan, change: float) -> bool:
+        session = self.session
+        exact = self.cost is not None or not session.verify
+        self._calm = self._calm + 1 if change < (0.003 if exact else SETTLED) else 0
+        if not step.directions.size or k >= MOST_DIMENSIONS or step.leak < 1e-6:
+            return True
+        if exact and session.max_queries is not None:
+            return False
+        patient = k < (150 if exact else max(2 * self._goal, 40)) or step.leak == math.inf
+        return k >= self._goal and (self._calm >= 2 or not patient)
+
+    def _explore(self, model: Reduced, step: Plan) -> Asking[bool]:
+        """Query along a plan. A large model takes several steps a plan, as plans grow dear."""
+        before, queue = model.k, deque(step.directions.T)
+        implicit = self.probe.options.implicit and not math.isnan(step.rate)
+        while queue and model.k < before + (1 if before < 40 else before // 8):
+            direction = queue.popleft()
+            if implicit:
+                direction = yield from self.probe.smooth(direction, 10 / step.rate)
+            answer = yield from model.explore(direction)
+            if answer is not None:
+                rest, _ = orthogonalise(answer, model.V.T)
+                queue.extend([rest] if np.linalg.norm(rest) > 10 * model.error else [])
+        return model.k > before

@@ -1,0 +1,52 @@
+"""How a design came about, query by query."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrlsim.plot import style
+
+if TYPE_CHECKING:
+    from ctrlsim.inference.design import Design
+
+_CURVES = (
+    ("projection_error", "outside the subspace", "o"),
+    ("gain_change", "change of the gain", "s"),
+    ("distance", "distance from the steady state", "^"),
+)
+
+
+def plot_convergence(design: Design) -> Any:
+    """Draw the learning and, beside it, the check. Return the figure."""
+    learning = [step for step in design.history if step.event != "check"]
+    checking = [step for step in design.history if step.event == "check"]
+    fig, axes = style.figure(1, 1 + bool(checking), squeeze=False)
+    left = axes[0, 0]
+    for name, label, marker in _CURVES:
+        _curve(left, learning, name, marker=marker, markersize=4, label=label)
+    again = [step.queries for step in learning if step.event == "reproject"]
+    for i, queries in enumerate(again):
+        left.axvline(queries, color="0.8", zorder=0, label=None if i else "re-projection")
+    left.set(title=f"Learning: {design.method}", xlabel="queries", yscale="log")
+    if checking:
+        right = axes[0, 1]
+        _curve(right, checking, "bound", marker=".", label="bound reached")
+        if design.check is not None:
+            allowed = design.check.failure_probability
+            right.axhline(allowed, color=style.COLOURS[1], linestyle="--", label="bound needed")
+        right.set(title=f"Check: {design.verdict}", xlabel="queries", yscale="log")
+        right.set_ylabel("chance that an unstable loop gets here")
+    for ax in axes[0]:
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False)
+    return fig
+
+
+def _curve(ax: Any, steps: list[Any], name: str, **look: Any) -> None:
+    values = np.array([getattr(step, name) for step in steps], dtype=float)
+    values[~(np.isfinite(values) & (values > 0))] = np.nan
+    if np.isfinite(values).any():
+        ax.plot([step.queries for step in steps], values, **look)
