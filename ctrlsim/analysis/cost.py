@@ -38,8 +38,9 @@ class Cost:
         Q = _weight(Q, "Q", counted)
         R = dense(_weight(R, "R", np.ones(p, bool)))
         if not _definite(R, -1e-13):
+            least = np.linalg.eigvalsh(R)[0]
             raise InputError(
-                f"R must be positive definite, but has the eigenvalue {np.linalg.eigvalsh(R)[0]:g}. "
+                f"R must be positive definite, but has the eigenvalue {least:g}. "
                 "Give every input a positive weight."
             )
         if not _definite(Q, 1e-9):

@@ -118,7 +118,7 @@ def _least_stable(pencil: Pencil, k: int) -> Array:
             continue  # rounding let the search see a second copy, which is already counted
         copies = np.array([value])
         if not pencil.matrix_free:
-            polished = polish(pencil, value, gap, k - len(values))[0]
+            polished = polish(pencil, value, 1e-4 * gap, k - len(values))[0]
             copies = polished if polished.size else copies
         values += [*copies, *(copies.conj() if value.imag else ())]
     return np.array(values, complex)

@@ -23,7 +23,9 @@ def linearize(
     u = as_vector(plant.u_ss if u is None else u, "u", plant.n_inputs)
     A, B, E = _dynamics(plant, x, u)
     C, D = _outputs(plant, x, u)
-    return Linearization(A, B, C, D, E, plant.dt, x, u, plant.weights)
+    names = (plant.state_names, plant.input_names, plant.output_names)
+    states, inputs, outputs = (tuple(given) if given else None for given in names)
+    return Linearization(A, B, C, D, E, plant.dt, x, u, plant.weights, states, inputs, outputs)
 
 
 def as_model(system: Any) -> Linearization:
@@ -47,7 +49,8 @@ def _dynamics(plant: Plant, x: Array, u: Array) -> Jacobian:
 
 def _outputs(plant: Plant, x: Array, u: Array) -> tuple[Matrix, Array]:
     if plant.C is not None:
-        return plant.C, np.zeros((plant.C.shape[0], u.size))
+        D = np.zeros((plant.C.shape[0], u.size)) if plant.D is None else dense(plant.D)
+        return plant.C, D
     y = plant.output(x, u)
     if y is x:  # no output was given: it is the state itself
         small = x.size <= differences.DENSE_LIMIT

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
@@ -31,10 +32,15 @@ class SparseProblem:
             raise InputError("A large discrete-time model needs an invertible E.")
         if pencil.mass is None:
             # The algebraic states follow the input at once. In x − F u, nothing does.
-            self._F = -pencil.factor(1e6 * pencil.reach).solve(self._B)
+            far = 1e6 * pencil.reach
+            factors = pencil.factor(far)
+            self._F = -factors.solve(self._B)
             self._F[pencil.live & (not pencil.live.all())] = 0
             self._B = self._B + pencil.A @ self._F
-        self._cost = cost.with_feedthrough(self._F)
+            cost = cost.with_feedthrough(self._F)
+            for _ in range(2):  # move the cross weight onto the differential states
+                cost = replace(cost, N=-far * (pencil.E.T @ factors.solve(cost.N, transposed=True)))
+        self._cost = cost
         self._shifts = Shifts(pencil)
 
     def impulses(self) -> Array:
@@ -58,7 +64,7 @@ class SparseProblem:
         """Evaluate a gain that stabilises."""
         direct = np.linalg.inv(np.eye(len(K)) + K @ self._F)
         K = direct @ K
-        response = ImpulseResponse(self._closed(K), self._shifts, _TOLERANCE)
+        response = ImpulseResponse(self._closed(K), self._shifts, 5 * _TOLERANCE)
         transfer = response.transfer(K)
         cost = float(np.trace(self._costs(K, response)))
         return Loop(cost, lambda s: direct - transfer(s) @ direct, response.frequencies())
@@ -130,16 +136,15 @@ class SparseProblem:
             )
         if not found.values.size:
             return np.zeros(self._B.T.shape)
-        bases = [
-            polish(left, z, gap, 64)[1] for z, gap in zip(found.values, found.gaps, strict=True)
-        ]
-        Y = la.orth(np.hstack([part(b) for b in bases for part in (np.real, np.imag)]), 1e-10)
+        offsets = np.maximum(1e-4 * found.gaps, -1e-2 * found.level)
+        bases = [polish(left, *near, 64)[1] for near in zip(found.values, offsets, strict=True)]
+        Y = la.orth(np.hstack([part(b) for b in bases for part in (np.real, np.imag)]), 1e-8)
         # The modes' amplitudes are (reader @ x), and obey a small system of their own.
         reader, triangle = la.qr(left.E @ Y, mode="economic")
         Y = la.solve_triangular(triangle, Y.T, trans="T").T
         A, B = (left.A @ Y).T @ reader, Y.T @ self._B
         sizes = la.norm(Y, 2) * la.norm(self._B, axis=0)
-        require_stabilisable(A, B / np.where(sizes > 0, sizes, 1), left.discrete, 1e-13)
+        require_stabilisable(A, B / np.where(sizes > 0, sizes, 1), left.discrete, 1e-12)
         identity = np.eye(len(A))
         A = A * (1 - found.level) if left.discrete else A - found.level * identity
         K, _ = optimal_gain(A, B, 0 * identity, self._cost.R, 0 * B, left.discrete)

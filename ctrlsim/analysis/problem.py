@@ -1,4 +1,4 @@
-"""A linear-quadratic problem that is small, or made small: what LQR and the comparison ask of it."""
+"""What LQR and the comparison ask of a linear-quadratic problem, and a small one's answers."""
 
 from __future__ import annotations
 

@@ -43,21 +43,10 @@ def search(pencil: Pencil, k: int) -> Spectrum:
     patience = min((900 if pencil.matrix_free else 500) + 4 * k, n)
     capacity = min(patience + 200, n)
     space, centre = _start(pencil, capacity)
+    threshold = _MISS / math.sqrt(n)
+    exact: list[complex] = []
     while True:
-        values, residuals = space.ritz(centre)
-        if pencil.mass is None:
-            finite = np.abs(values) < 1e3 * pencil.reach
-            values, residuals = values[finite], residuals[finite]
-        order = np.argsort(-pencil.growth(values))
-        values, residuals = values[order], residuals[order]
-        gaps = _gaps(values)
-        threshold = _MISS / math.sqrt(n)
-        tolerance = 1e-9 * np.abs(values) + 1e-6 * gaps
-        # A matrix that is far from normal has Ritz values where it has no eigenvalues.
-        real = residuals < 1e-2 * gaps
-        real[~real] = space.exposure(values[~real]) > threshold
-        values, gaps, open_ = values[real], gaps[real], (residuals > tolerance)[real]
-
+        values, gaps, open_, blur = _estimates(pencil, space, centre, threshold, exact)
         level = wanted_level = _level(pencil, values, k)
         if space.size >= patience:
             level = max(level, 0.0)  # settle for the question of stability
@@ -65,6 +54,11 @@ def search(pencil: Pencil, k: int) -> Spectrum:
         frontier = _frontier(pencil, level, values)
         exposure = space.exposure(frontier)
         done = exposure.max() < threshold and not (open_ & wanted).any()
+        unclear = ~open_ & (np.abs(pencil.growth(values) - level) < blur)
+        if done and unclear.any() and not pencil.matrix_free and len(exact) < 50:
+            i = np.flatnonzero(unclear)[0]
+            exact.append(np.r_[polish(pencil, values[i], 1e-4 * gaps[i], 1)[0], values[i]][0])
+            continue
         if done or space.invariant or space.size >= capacity:
             done = done or space.invariant
             keep = pencil.growth(values) > wanted_level
@@ -83,19 +77,20 @@ def search(pencil: Pencil, k: int) -> Spectrum:
         space.extend(shift, pencil.resolvent(shift), max(_STEPS, space.size // 8))
 
 
-def polish(pencil: Pencil, value: complex, gap: float, most: int) -> tuple[Array, Array]:
+def polish(pencil: Pencil, value: complex, offset: float, most: int) -> tuple[Array, Array]:
     """Return the eigenvalue near ``value``, as often as it is repeated, and a basis for it.
 
     A Krylov space sees a repeated eigenvalue once. Inverse iteration on a block sees each copy,
-    up to ``most``, and restores the digits that a long recurrence lost.
+    up to ``most``, and restores the digits that a long recurrence lost. Its shift lies ``offset``
+    away, and whatever is much nearer than that counts as a copy.
     """
-    offset = max(1e-4 * gap, 1e-11 * abs(value))
+    offset = max(offset, 1e-11 * abs(value))
     shift = value + offset
     solve = pencil.closed(pencil.factor(shift))
     n, width = int(pencil.live.sum()), min(2, most)
     while True:
         image = pencil.padded(np.random.default_rng(1).standard_normal((n, min(width, n))))
-        for _ in range(5):
+        for _ in range(6):
             V, triangle = la.qr(image[pencil.live], mode="economic")
             full = la.solve_triangular(triangle, image.T, trans="T").T
             full[pencil.live] = V
@@ -127,6 +122,34 @@ def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
     return space, centre
 
 
+def _estimates(
+    pencil: Pencil, space: RationalKrylov, centre: complex, threshold: float, exact: list[complex]
+) -> tuple[Array, Array, Array, Array]:
+    """Return the Ritz values worst first, their gaps, which have yet to converge, and their blur.
+
+    The blur is rounding's, and grows with the square of the distance from the centre. It is 0 for
+    the values in ``exact``, which replace their estimates.
+    """
+    values, residuals = space.ritz(centre)
+    if pencil.mass is None:
+        finite = np.abs(values) < 1e3 * pencil.reach
+        values, residuals = values[finite], residuals[finite]
+    blur = np.zeros(values.size)
+    if centre != math.inf and values.size:
+        distances = np.abs(values - centre)
+        blur = 1e-12 * distances**2 / distances.min()
+    for value in exact:
+        i = np.abs(values - value).argmin()
+        values[i], blur[i] = value, 0
+    gaps = _gaps(values)
+    # A matrix that is far from normal has Ritz values where it has no eigenvalues.
+    genuine = residuals < 1e-2 * gaps
+    genuine[~genuine] = space.exposure(values[~genuine]) > threshold
+    order = np.flatnonzero(genuine)[np.argsort(-pencil.growth(values[genuine]))]
+    open_ = residuals > 1e-9 * np.abs(values) + 1e-6 * gaps
+    return values[order], gaps[order], open_[order], blur[order]
+
+
 def _gaps(values: Array) -> Array:
     """Return each value's distance to the nearest other one, conjugates included."""
     distances = np.abs(values[:, None] - np.r_[values, values[values.imag > 0].conj()])
@@ -140,6 +163,11 @@ def _level(pencil: Pencil, values: Array, k: int) -> float:
     growth = pencil.growth(values)
     if k == 0:
         last = -_margin(pencil, values)
+        # Rounding splits a defective eigenvalue on the edge into a tight cluster across it.
+        first = int((growth >= last).sum())
+        for i in range(first, min(first + 3, values.size - 1) if first else 0):
+            if np.abs(values[:first] - values[i]).min() < -1e-3 * growth[i + 1]:
+                last = growth[i]
     elif values.size:
         counts = np.cumsum(np.where(values.imag > 0, 2, 1))
         last = growth[min(np.searchsorted(counts, k), values.size - 1)]

@@ -35,7 +35,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="FILE",
-        help="a design that `ctrlsim stabilize --out` saved, in place of a new one; may be repeated",
+        help="a design saved by `ctrlsim stabilize --out`, in place of a new one; repeatable",
     )
     group.add_argument("--x0", metavar="VALUES", help="where the nonlinear runs start")
     group.add_argument("--duration", type=float, help="how long they last")

@@ -29,6 +29,7 @@ def plot_comparison(comparison: Comparison) -> Any:
         run: Any = row.run
         # As rates, the eigenvalues of a finely sampled plant do not crowd at 1.
         rates = np.log(row.poles[row.poles != 0]) / dt if dt else row.poles
+        rates = np.r_[rates, rates.conj()]  # the list may end in the middle of a pair
         spectrum.plot(rates.real, rates.imag, marker, color=colour, fillstyle="none", markersize=8)
         shown = np.where(run.distance > 0, run.distance, np.nan)
         lines += distance.semilogy(run.t, shown, dashes, color=colour)
