@@ -60,7 +60,7 @@ class ContInf(Sampling):
             x = yield from excitation.advance(ends.popleft())
         ends.append((yield from session.query(x, excitation.random_input())))
         data.add(ends[-1])
-        data.extend(data.X[:, -1], self.tolerance)
+        data.extend(self.tolerance or excitation.level)
         if excitation.adaptive:
             data.infer(self.route, excitation)  # Not for its gain, but for the plant's pace.
         distance = norm(session, x - session.x_ss)

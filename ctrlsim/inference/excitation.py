@@ -18,7 +18,7 @@ AT_ORIGIN = 1e-9
 ESCAPE = 1e3
 """A state that has grown by this factor is scaled back, as it would leave the linear range."""
 SLACK = 1e3
-"""The first answer may miss its intended size by at most this factor before it is asked for again."""
+"""A first answer that misses its intended size by more than this factor is asked for again."""
 STEP_GROWTH = 3.0
 """In continuous time, the most by which the time between samples changes at once."""
 
@@ -35,6 +35,8 @@ class Excitation:
         The size of each input's random deviation.
     reach : ndarray
         Roughly, the change in the size of ``f`` for a unit of each input.
+    level : float
+        The deviation as a share of the plant's scale.
     step : float
         The time between samples; 1 in discrete time.
     adaptive : bool
@@ -49,6 +51,7 @@ class Excitation:
     distance: float
     inputs: Array
     reach: Array
+    level: float = DOUBLE
     step: float = 1.0
     adaptive: bool = False
     first_slope: Array | None = None
@@ -122,7 +125,7 @@ def first_sample(
     that is 0. One query is enough unless its answer is far from that.
     """
     x_ss, u_ss, differential = session.x_ss, session.u_ss, session.weights > 0
-    rest = x_ss if session.dt else np.zeros_like(x_ss)
+    rest = session.probe.baseline
     scale = float(np.abs(x_ss[differential]).max()) or 1.0
     default = DOUBLE if x_ss.any() or u_ss.any() else AT_ORIGIN
     # One step seldom passes on an input at full size, hence the factor.
@@ -145,8 +148,11 @@ def first_sample(
         too_far = moved if moved > target else math.inf
         correction = target / moved if moved else SLACK
     response = norm(session, sample.y - rest)
-    distance = response if session.dt or not moved else response * target / moved
-    excitation = Excitation(session, distance, inputs, response / inputs)
+    correction = target / moved if moved else 1.0
+    sizes = inputs * correction if session.dt else inputs
+    excitation = Excitation(
+        session, response * correction, sizes, response / inputs, target / scale
+    )
     if not session.dt:
         excitation.step, excitation.adaptive = interval or 1.0, interval is None
         excitation.first_slope = sample.y

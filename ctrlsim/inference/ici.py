@@ -37,7 +37,7 @@ class ICI(Sampling):
     """
 
     stop: float = 1e-4
-    starts: int = 2
+    starts: int = 3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,7 +69,7 @@ class ICI(Sampling):
 
             # The subspace is held for as long as no gain stabilises over it.
             held = failures and data.dimension
-            idle = 0 if not held and data.extend(data.X[:, -1], self.tolerance) else idle + 1
+            idle = 0 if not held and data.extend(self.tolerance or excitation.level) else idle + 1
 
             finding = data.infer(self.route, excitation)
             session.log(

@@ -12,10 +12,10 @@ from ctrlsim.errors import InputError
 from ctrlsim.inference.design import Design
 from ctrlsim.inference.excitation import DOUBLE, SINGLE
 from ctrlsim.inference.informativity import row_scales
-from ctrlsim.plant import Plant, as_plant
+from ctrlsim.plant import Plant
 
 
-def identify(design: Design, plant: Any) -> Any:
+def identify(design: Design, plant: Plant) -> Any:
     """Return the plant's linearisation, projected on the design's subspace.
 
     Data taken under feedback do not tell ``A`` from ``B``. One query an input gives ``B``, and then
@@ -29,18 +29,11 @@ def identify(design: Design, plant: Any) -> Any:
     """
     import control
 
-    if plant is None:
-        raise InputError("This design does not hold its plant: call design.identify(plant).")
-    plant, data = as_plant(plant), design._subspace
+    data = design._subspace
     if data is None or not data.V.size:
         raise InputError(
             "This design holds no data to identify a model from. Learn one with ctrlsim.stabilize "
             "and more queries, or use ctrlsim.linearize."
-        )
-    same = plant.x_ss.shape == design.x_ss.shape and plant.u_ss.shape == design.u_ss.shape
-    if not (same and plant.dt == design.dt and np.allclose(plant.x_ss, design.x_ss)):
-        raise InputError(
-            f"{plant.name} is not this design's plant: its sizes, dt or steady state differ."
         )
     B = data.V.T @ (design.weights[:, None] * _input_matrix(plant))
     sizes = row_scales(np.vstack([data.X, data.Y]).T).T

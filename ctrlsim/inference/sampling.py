@@ -25,9 +25,10 @@ class Sampling:
     ----------
     route : {"riccati", "lmi"}
         How Algorithm 1 finds its gain.
-    tolerance : float
-        The orthogonalisation tolerance: a state extends the subspace if more than this share of it
-        lies outside.
+    tolerance : float, optional
+        The orthogonalisation tolerance: a state extends the subspace if the smallest singular value
+        of the normalised states stays above it. By default it equals the excitation, which is
+        about the share of curvature in an answer.
     excitation : float, optional
         The state's deviation, as a share of the steady state's largest entry (of 1, if that is 0).
         By default it is chosen from the steady state and the precision of the answers.
@@ -39,14 +40,14 @@ class Sampling:
     """
 
     route: str = "riccati"
-    tolerance: float = 1e-7
+    tolerance: float | None = None
     excitation: float | None = None
     samples: int | None = None
     interval: float | None = None
 
     def __post_init__(self) -> None:
         check_route(self.route)
-        if as_number(self.tolerance, "tolerance", above=0) >= 1:
+        if self.tolerance is not None and as_number(self.tolerance, "tolerance", above=0) >= 1:
             raise InputError(f"tolerance must be below 1, not {self.tolerance}.")
         for name in ("excitation", "interval"):
             if getattr(self, name) is not None:

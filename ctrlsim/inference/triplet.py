@@ -13,8 +13,9 @@ from ctrlsim.inference.informativity import Finding, find_gain
 from ctrlsim.inference.session import Sample, Session
 
 INPUT_WEIGHT = 1.0
-LEAK_WEIGHT = 1e3
-NOISE_WEIGHT = 1e-4
+LEAK_WEIGHT = 1e4
+NOISE_WEIGHT = 1e-2
+"""The objective's weights beside the state's. One set serves all plants."""
 
 
 class Triplet:
@@ -42,11 +43,11 @@ class Triplet:
         return self.U.shape[1]
 
     def add(self, sample: Sample) -> None:
-        """Append a sample, shifted by the steady state."""
+        """Append a sample, shifted by the steady state and by ``f`` there, if that was measured."""
         session = self.session
         x = self._coordinates(sample.x - session.x_ss)
         self.X = np.column_stack([self.X, x])
-        y = self._coordinates(sample.y - session.x_ss if session.dt else sample.y)
+        y = self._coordinates(sample.y - session.probe.baseline)
         self.Y = np.column_stack([self.Y, y])
         self.U = np.column_stack([self.U, sample.u - session.u_ss])
 
@@ -54,12 +55,22 @@ class Triplet:
         """Forget the samples, and keep the subspace."""
         self.X, self.Y, self.U = self.X[:, :0], self.Y[:, :0], self.U[:, :0]
 
-    def extend(self, x: Array, tolerance: float) -> bool:
-        """Add ``x`` to the subspace, unless less than ``tolerance`` of it lies outside."""
+    def extend(self, tolerance: float) -> bool:
+        """Add the newest state to the subspace, if the data then span it well enough.
+
+        The test is on the smallest singular value. The state's own share outside the subspace would
+        not do: along a trajectory that stays large long after only noise is left to tell.
+        """
+        x = self.X[:, -1]
         rest = self.outside(self.outside(x))
         if (size := np.linalg.norm(rest)) <= tolerance * np.linalg.norm(x):
             return False
-        self.V = np.column_stack([self.V, rest / size])
+        V = np.column_stack([self.V, rest / size])
+        sizes = np.linalg.norm(self.X, axis=0)
+        X = V.T @ self.X[:, sizes > 0] / sizes[sizes > 0]
+        if len(X) > X.shape[1] or np.linalg.norm(X, -2) <= tolerance:
+            return False
+        self.V = V
         return True
 
     def outside(self, M: Array) -> Array:

@@ -33,7 +33,7 @@ def test_a_loaded_design_needs_its_own_plant(tmp_path):
     cs.stabilize(plant, "ici", verify=False).save(tmp_path / "gain.npz")
     design = cs.load_design(tmp_path / "gain.npz")
     assert design.identify(plant).nstates == 4
-    with pytest.raises(cs.InputError, match=r"identify\(plant\)"):
+    with pytest.raises(cs.InputError, match="does not hold its plant"):
         design.identify()
     with pytest.raises(cs.InputError, match="not this design's plant"):
         design.identify(low_order(0, states=20).plant())

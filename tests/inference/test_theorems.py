@@ -8,6 +8,7 @@ from support.low_order import low_order
 import ctrlsim as cs
 from ctrlsim.inference.excitation import Excitation
 from ctrlsim.inference.informativity import find_gain
+from ctrlsim.inference.probe import Probe, Querying
 from ctrlsim.inference.reprojection import reproject
 from ctrlsim.inference.session import Sample, Session
 from ctrlsim.inference.triplet import Triplet
@@ -38,10 +39,10 @@ def reprojected(system, K):
     """Return the finding of Algorithm 3 over the system's own subspace, and its queries."""
     plant = system.plant(curvature=1.0)
     session = Session(plant.x_ss, plant.u_ss, plant.dt, plant.weights, np.random.default_rng(0))
-    session.K, data = K, Triplet(session)
+    session.K, session.probe, data = K, Probe(session, Querying()), Triplet(session)
     for v in system.V.T:
         data.add(Sample(v, plant.u_ss, v))
-        data.extend(data.X[:, -1], 1e-8)
+        data.extend(1e-8)
     ones = np.ones(plant.n_inputs)
     steps = reproject(data, Excitation(session, 1e-8, 1e-8 * ones, ones), "riccati")
     try:
