@@ -3,6 +3,9 @@
 Each channel of such a block has a *mode*, in which its equations are smooth, and one *guard*, which
 is at most 0 for as long as that mode holds. The solver stops when a guard rises, and ``settle``
 chooses a mode whose guard is at most 0 again.
+
+A mode often begins by leaving a boundary at a tangent, where the solver's own error can put it on
+the wrong side for a while. So a guard on a position also asks that the motion be outward.
 """
 
 from __future__ import annotations

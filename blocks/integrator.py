@@ -60,7 +60,7 @@ class Integrator(Block):
         return {"value": self.x0} if self.reset else {}
 
     def output(self, x: Signal) -> Signal:
-        return x
+        return np.clip(x, self.lower, self.upper) if self._limited else x
 
     @property
     def derivative(self) -> Any:
@@ -89,7 +89,8 @@ class Integrator(Block):
         return reset
 
     def _guard(self, x: Signal, mode: Signal, u: Signal) -> Signal:
-        return np.where(mode == 0, np.maximum(x - self.upper, self.lower - x), -mode * u)
+        escape = np.maximum(np.minimum(x - self.upper, u), np.minimum(self.lower - x, -u))
+        return np.where(mode == 0, escape, -mode * u)
 
     def _trigger_and_guard(self, x: Signal, mode: Signal, u: Signal, reset: Signal) -> Signal:
         return np.hstack((reset, self._guard(x, mode, u)))

@@ -37,8 +37,9 @@ class Backlash(Block):
         return 0.0 * self.gap * u
 
     def crossings(self, x: Signal, mode: Signal, u: Signal, u_rate: Signal) -> Signal:
-        contact = np.maximum((u - self.gap / 2) - x, x - (u + self.gap / 2))
-        return np.where(mode == 0, contact, -mode * u_rate)
+        up = np.minimum((u - self.gap / 2) - x, u_rate)
+        down = np.minimum(x - (u + self.gap / 2), -u_rate)
+        return np.where(mode == 0, np.maximum(up, down), -mode * u_rate)
 
     def settle(
         self, x: Signal, mode: Signal, u: Signal, u_before: Signal, u_rate: Signal
@@ -121,7 +122,8 @@ class StickSlip(Block):
         return abs(mode) * (u - self.level * mode - self.viscous * x) / self.mass
 
     def crossings(self, x: Signal, mode: Signal, u: Signal) -> Signal:
-        return np.where(mode == 0, abs(u) - self._breakaway(), -mode * x)
+        stopping = np.minimum(-mode * x, self.level - mode * u)
+        return np.where(mode == 0, abs(u) - self._breakaway(), stopping)
 
     def settle(self, x: Signal, mode: Signal, u: Signal) -> Change | None:
         velocity = np.where(mode * x < 0, 0.0, x)

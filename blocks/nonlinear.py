@@ -155,7 +155,9 @@ class RateLimit(Block):
         return np.maximum(u_rate / self.rise, -u_rate / self._fall()) - 1.0
 
     def crossings(self, x: Signal, mode: Signal, u: Signal, u_rate: Signal) -> Signal:
-        return np.where(mode == _TRACKING, self._excess(u_rate) - 2 * RATE_MARGIN, mode * (x - u))
+        outrun = np.where(mode > 0, u_rate / self.rise, -u_rate / self._fall()) - 1.0
+        caught_up = np.minimum(mode * (x - u), -outrun)
+        return np.where(mode == _TRACKING, self._excess(u_rate) - 2 * RATE_MARGIN, caught_up)
 
     def settle(
         self, x: Signal, mode: Signal, u: Signal, u_before: Signal, u_rate: Signal

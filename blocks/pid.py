@@ -249,26 +249,27 @@ class PID(Clocked):
         rate = self.ki * self._error(1.0, inputs)
         return self._joined(np.where(mode * rate > 0, 0.0, rate), self._slope(x, inputs))
 
-    def _sliding_guard(
-        self, x: Signal, side: Signal, inputs: tuple[Signal, ...], slopes: tuple[Signal, ...]
+    def _motion(
+        self, x: Signal, inputs: tuple[Signal, ...], slopes: tuple[Signal, ...]
     ) -> tuple[Signal, Signal]:
-        """Return what must stay at most 0 for the demand to slide, and the margin within it."""
+        """Return the slope of the direct terms, and that of the integral if it runs."""
         drift = self.kp * self._error(self._b, slopes)
         if self._filters:
             bend = (self._error(self._c, slopes) - self._slope(x, inputs)) / self._lag
             drift = drift + self.kd * bend
-        rate = self.ki * self._error(1.0, inputs)
-        margin = RATE_MARGIN * abs(rate)
-        return np.maximum(side * drift, -side * (drift + rate)) - 2 * margin, margin
+        return drift, self.ki * self._error(1.0, inputs)
 
     def _guard(
         self, x: Signal, mode: Signal, inputs: tuple[Signal, ...], slopes: tuple[Signal, ...]
     ) -> Signal:
         demand, side = self._demand(x, inputs), np.sign(mode)
+        drift, rate = self._motion(x, inputs, slopes)
+        slope = drift + np.where(mode * rate > 0, 0.0, rate)
         over, under = demand - self.upper, self.lower - demand
-        on_limit = np.where(mode == 0, np.maximum(over, under), np.where(mode > 0, -over, -under))
-        sliding, _ = self._sliding_guard(x, side, inputs, slopes)
-        return np.where(abs(mode) == _SLIDING, sliding, on_limit)
+        leaving = np.maximum(np.minimum(over, slope), np.minimum(under, -slope))
+        returning = np.minimum(np.where(mode > 0, -over, -under), -side * slope)
+        slipping = _slip(side, drift, rate) - 2 * RATE_MARGIN * abs(rate)
+        return np.where(mode == 0, leaving, np.where(abs(mode) == _SLIDING, slipping, returning))
 
     def _choose_mode(
         self,
@@ -284,10 +285,10 @@ class PID(Clocked):
         demand = direct + integral
         over, under = demand - self.upper, self.lower - demand
         side, excess = np.where(over > under, 1.0, -1.0), np.maximum(over, under)
-        guard, margin = self._sliding_guard(x, side, inputs, slopes)
+        drift, rate = self._motion(x, inputs, slopes)
         slides = (
             (abs(excess) <= _ON_LIMIT * (abs(direct) + abs(integral)))
-            & (guard + margin < 0)
+            & (_slip(side, drift, rate) < RATE_MARGIN * abs(rate))
             & np.logical_not(
                 jumped(direct_before + integral, demand) & jumped(direct_before, direct)
             )
@@ -341,6 +342,11 @@ class PID(Clocked):
     ) -> Change | None:
         before, slopes = (setpoint_before, measurement_before), (setpoint_rate, measurement_rate)
         return self._choose_mode(x, mode, (setpoint, measurement), before, slopes)
+
+
+def _slip(side: Signal, drift: Signal, rate: Signal) -> Signal:
+    """Return what is at most 0 while the demand can slide along a limit."""
+    return np.maximum(side * drift, -side * (drift + rate))
 
 
 def _any(condition: Any) -> bool:
