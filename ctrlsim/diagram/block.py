@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import dis
 import inspect
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -86,7 +87,7 @@ class Block:
 
     - ``output(...)``: the output ``y``, or a tuple with one signal for each of `output_ports`.
       Or write one ``output_<port>(...)`` a port. An output feeds through from just those inputs
-      that its method takes, unless `feedthrough` says otherwise.
+      that its method uses, unless `feedthrough` says otherwise.
     - ``derivative(...)``: ``x'``, used if ``dt`` is 0. With ``mass_matrix()`` returning a constant
       ``E``, which may be singular, it is the right-hand side of ``E x' = …``.
     - ``update(...)``: the next state, or a `Change`; used if ``dt > 0``. It is called exactly once
@@ -157,7 +158,7 @@ class Block:
     def feedthrough(self, port: str) -> tuple[str, ...] | None:
         """Return the inputs on which the output ``port`` depends at once.
 
-        None, the default, means all that its method takes. Those left out are passed as zeros.
+        None, the default, means all that its method uses. Those left out are passed as zeros.
         """
         return None
 
@@ -196,6 +197,20 @@ def _parameters(function: Callable[..., Any], skip: int) -> tuple[tuple[str, ...
 
 
 _cached_parameters = lru_cache(maxsize=1024)(_parameters)
+
+
+@lru_cache(maxsize=1024)
+def unused_parameters(function: Any) -> frozenset[str]:
+    """Return the parameters that a function's body never mentions."""
+    code = getattr(function, "__code__", None)
+    if code is None or {"locals", "vars", "eval", "exec"}.intersection(code.co_names):
+        return frozenset()
+    unused = set(code.co_varnames[: code.co_argcount]).difference(code.co_cellvars)
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.haslocal:
+            names = instruction.argval
+            unused.difference_update(names if isinstance(names, tuple) else (names,))
+    return frozenset(unused)
 
 
 def _port_of(argument: str) -> str:

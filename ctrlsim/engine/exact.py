@@ -1,6 +1,6 @@
 """Step a linear diagram, ``E x' = A x + b``, by its matrix exponential.
 
-With ``z = [x; σ]`` for a constant σ, the equation is ``Ê z' = Â z``. A small one is exponentiated
+With constants appended to the state, the equation is ``Ê z' = Â z``. A small one is exponentiated
 as it stands. A large one is first projected onto a Krylov space of ``(Ê − γ Â)⁻¹ Ê``, which takes
 one sparse LU and a few dozen solves however stiff it is (van den Eshof and Hochbruck, 2006).
 """
@@ -8,6 +8,7 @@ one sparse LU and a few dozen solves however stiff it is (van den Eshof and Hoch
 from __future__ import annotations
 
 import math
+from operator import itemgetter
 
 import numpy as np
 
@@ -25,17 +26,20 @@ class Window:
     """The solution ``x(τ) = V exp(τ M) c`` from a given state, for ``floor ≤ τ ≤ length``."""
 
     def __init__(self, V: Array, M: Array, c: Array, floor: float, length: float) -> None:
-        self.V, self.M, self.c, self.floor, self.length = V, M, c, floor, length
-        self._known = [(0.0, c)]
+        self.V, self.M, self.floor = V, M, floor
         self._propagators: dict[float, Array] = {}
+        self.restart(c, length)
+
+    def restart(self, c: Array, length: float) -> None:
+        self.length, self._known = length, [(0.0, c)]
 
     def at(self, tau: float) -> Array:
         """Return the state, stepping from a recent time so that even steps share an exponential."""
-        from scipy.linalg import expm
-
-        start, c = max((k for k in self._known if k[0] <= tau), key=lambda k: k[0])
-        gap = float(f"{tau - start:.12e}")
+        start, c = max((k for k in self._known if k[0] <= tau), key=itemgetter(0))
+        gap = float(f"{tau - start:.11e}")
         if gap not in self._propagators:
+            from scipy.linalg import expm
+
             if len(self._propagators) > 64:
                 self._propagators.clear()
             self._propagators[gap] = expm(gap * self.M)
@@ -63,6 +67,7 @@ class Exact(Stepper):
         self._solvers: dict[float, Solve] = {}
         self._length = self._longest = math.inf
         self._windows: list[Window] = []
+        self._whole: Window | None = None
         self._origin = self._bound = 0.0
         self._x0 = self._b = np.zeros(program.n)
 
@@ -97,27 +102,35 @@ class Exact(Stepper):
     def _open(self) -> None:
         self._origin, self._x0 = self.t, np.asarray(self.X)
         length = min(self._length, self._bound - self.t, 1e3 * self.max_step)
+        if self.program.n < LARGEST_BASIS:
+            self._open_whole(length)
+            return
         while (window := self._project(length)) is None:
             self._length = length = length / 16
             if length < 1e3 * math.ulp(self.t) or length < 1e-100:
                 raise StepFailure(self.t, self.X)
         if window.length < length:
             self._length = window.length
-        elif len(window.c) < LARGEST_BASIS // 2:
+        elif len(window.M) < LARGEST_BASIS // 2:
             self._length *= 4
         self._windows, self._longest = [window], window.longest_step()
+
+    def _open_whole(self, length: float) -> None:
+        """Use ``[x; b]`` itself as the coordinates, so that all windows share their exponentials."""
+        n, c = self.program.n, np.concatenate((self._x0, self._b))
+        if self._whole is None:
+            M = np.zeros((2 * n, 2 * n))
+            M[:n] = np.hstack([self.A.toarray(), np.eye(n)])
+            if self.E is not None:
+                M[:n] = np.linalg.solve(dense(self.E), M[:n])
+            self._whole = Window(np.eye(2 * n, n), M, c, 0.0, min(50 * self.max_step, 1e300))
+            self._longest = self._whole.longest_step()
+        self._whole.restart(c, length)
+        self._windows = [self._whole]
 
     def _project(self, length: float) -> Window | None:
         """Return a window of at most this length, or None if much less would have to do."""
         n, b, x0 = self.program.n, self._b, self._x0
-        if n < LARGEST_BASIS:
-            M = np.zeros((n + 1, n + 1))
-            sigma = max(np.abs(b).max(), 1e-300)
-            M[:n] = np.column_stack([self.A.toarray(), b / sigma])
-            if self.E is not None:
-                M[:n] = np.linalg.solve(dense(self.E), M[:n])
-            return Window(np.eye(n + 1, n), M, np.append(x0, sigma), 0.0, length)
-
         gamma = 4.0 ** round(math.log(length / 50, 4))
         try:
             solve = self._solver(gamma)

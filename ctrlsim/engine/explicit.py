@@ -36,7 +36,8 @@ DENSE = (
     -1453857185 / 822651844,
     69997945 / 29380423,
 )
-_STAGES, _ERROR, _DENSE = [np.array(row) for row in STAGES], np.array(ERROR), np.array(DENSE)
+_WEIGHTS = np.array([(0, *row, *[0] * (7 - len(row))) for row in (*STAGES, ERROR)])
+_DENSE = np.array(DENSE)
 
 Attempt = Callable[..., tuple[float, State, State, Any]]
 """``attempt(f, t, end, X, f(t, X), rtol, atol)`` gives the squared error relative to the tolerance,
@@ -89,14 +90,18 @@ def unrolled(n: int) -> tuple[Attempt, Callable[..., Callable[[float], State]]]:
 
 def _attempt(f: Any, t: float, end: float, X: Any, K0: Any, rtol: float, atol: float) -> Any:
     h = end - t
-    K = np.empty((7, X.size))
-    K[0], Y = K0, X
-    for j, (node, row) in enumerate(zip(NODES, _STAGES, strict=True), 1):
-        before, Y = Y, X + (h * row).dot(K[:j])
-        K[j] = f(end if node == 1 else t + node * h, Y)
-    size = np.maximum(np.abs(X), np.abs(Y))
-    error = (h * _ERROR).dot(K) / (atol + rtol * size)
-    return float(error.dot(error) / X.size + 0.0 * size.max()), Y, before, K
+    weights = h * _WEIGHTS
+    weights[:6, 0] = 1.0
+    rows = np.zeros((8, X.size))  # the state, then the slopes
+    rows[0], rows[1], Y = X, K0, X
+    for j, node in enumerate(NODES):
+        before, Y = Y, weights[j].dot(rows)
+        rows[j + 2] = f(end if node == 1 else t + node * h, Y)
+    scale = np.maximum(np.abs(X), np.abs(Y))
+    scale += atol / rtol
+    # The worst entry counts: a mean would let thousands of quiet states hide one that is wrong.
+    error = float(np.abs(weights[6].dot(rows) / scale).max() + 0.0 * Y.sum()) / rtol
+    return error * error, Y, before, rows[1:]
 
 
 def _interpolant(t0: float, h: float, X: Any, Y: Any, K: Any) -> Callable[[float], State]:
@@ -178,7 +183,7 @@ class DormandPrince(Stepper):
             change, distance = rms(K[6] - K[5]), rms(Y - sixth)
         suspect = h * change > 2.0 * distance
         self._suspicion = min(self._suspicion + 1, 15) if suspect else max(self._suspicion - 2, 0)
-        self._until_test = 1 if 0 < self._suspicion < 12 else 10
+        self._until_test = 1 if 0 < self._suspicion < 12 else 7
         self.stiff = self._suspicion >= 12
 
 

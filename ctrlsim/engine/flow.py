@@ -116,13 +116,19 @@ class Flow:
         if A is not None and (program.has_mass or fastest_rate(program, A) * length > 1500):
             self.stepper = self._exact()
 
-    def _stiff_stepper(self) -> Stepper:
-        program = self.program
-        if program.small and not self.delays.live:
-            return Lsoda(program, self.settings)
-        if not program.small and not self._is_watched() and self._is_linear():
+    def _stiff_stepper(self, target: float) -> Stepper | None:
+        """Return a better solver for a stiff problem, if enough is left to do for a change to pay."""
+        program, h = self.program, self.stepper.h
+        if self.span - self.t < (2000 if program.small else 200) * h or target - self.t < 3 * h:
+            return None
+        # LSODA follows fast transients well, but starts slowly after each tick.
+        suits = bool(program.clocks.periods) or not program.small
+        if suits and not self._is_watched() and self._is_linear():
             return self._exact()
-        return Radau(program, self.settings)
+        if target - self.t < 30 * h:
+            return None
+        small = program.small and not self.delays.live
+        return Lsoda(program, self.settings) if small else Radau(program, self.settings)
 
     def _start(self, stepper: Stepper, bound: float) -> Stepper:
         self.stepper, stepper.max_step = stepper, self.max_step
@@ -168,18 +174,16 @@ class Flow:
             if every_step:
                 recorder.log(end, X)
             steps += 1
-            if stepper.stiff and automatic and self._is_worth_switching(target):
-                stepper = self._start(self._stiff_stepper(), target)
+            if stepper.stiff and automatic:
+                stepper.stiff = False  # until its next test
+                if better := self._stiff_stepper(target):
+                    stepper = self._start(better, target)
             if not steps % 8 and monotonic() > next_poll:
                 poll()
                 next_poll = monotonic() + 0.1
             if not steps % CRAWL:
                 self._refuse_crawl(end - checkpoint)
                 checkpoint = end
-
-    def _is_worth_switching(self, target: float) -> bool:
-        h = self.stepper.h
-        return target - self.t > 30 * h and self.span - self.t > 150 * h
 
     def _refuse_crawl(self, covered: float) -> None:
         if covered < 1e-3 * self.span and covered < CRAWL * self.max_step / 2:

@@ -59,6 +59,13 @@ class Inliner:
                 self._slopes[call] = _wide_slopes(call)
         return self._slopes.setdefault(call, None)
 
+    def depends(self, call: Call, var: Var) -> bool:
+        """Say whether an affine equation really uses one of its arguments."""
+        rows, blocks = self.slopes(call) or Slopes([], [])
+        return any(key and key[0] is var for row in rows for key in row) or any(
+            argument is var and abs(M).sum() for argument, M in blocks
+        )
+
     def rebind(self, call: Call) -> None:
         """Take note that the method of a tuned block has been swapped."""
         self.namespace[call.name] = call.fn

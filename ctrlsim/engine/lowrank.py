@@ -51,9 +51,16 @@ class LowRank:
 
         return sp.csr_array(self.S) + sp.csr_array(self.U) @ sp.csr_array(self.V)
 
-    def compact(self) -> LowRank:
-        """Return the form that is quickest to multiply by."""
-        return LowRank(self.toarray()) if self.shape[0] * self.shape[1] <= DENSE**2 else self
+    def multiplier(self) -> Callable[[Array], Array]:
+        """Return the quickest function that multiplies a vector by this matrix."""
+        if self.shape[0] * self.shape[1] <= DENSE**2:
+            return self.toarray().dot
+        if self.rank or not 0 < self.S.nnz <= 1000:
+            return self.__matmul__
+        # With so few entries, SciPy takes longer over its checks than over the product.
+        S, n = self.S.tocoo(), self.shape[0]
+        rows, columns, values = S.row.astype(np.intp), S.col.astype(np.intp), S.data
+        return lambda x: np.bincount(rows, values * x[columns], n)
 
     def shifted_solver(self, shift: complex, E: Matrix | None) -> Solve:
         """Return a solver for ``shift E − self``, by one LU and the Woodbury identity."""

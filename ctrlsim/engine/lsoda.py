@@ -34,6 +34,10 @@ class Lsoda(Stepper):
         self._solver = self._make(
             self.f, t, np.array(X), bound, rtol=self.rtol, atol=self.atol, max_step=self.max_step
         )
+        # SciPy wraps the function twice over, which takes longer than a small diagram does.
+        inner = getattr(self._solver, "_lsoda_solver", None)
+        if inner is not None and hasattr(inner, "f"):
+            inner.f = self.f
 
     def step(self, limit: float) -> tuple[float, State]:
         solver = self._solver

@@ -133,7 +133,7 @@ def is_live(call: Call) -> bool:
 
 
 def is_loop(group: Group) -> bool:
-    return len(group) > 1 or any(var.producer is group[0] for var in group[0].reads)
+    return len(group) > 1 or group[0] in [var.producer for var in group[0].reads]
 
 
 def ordered(calls: list[Call]) -> list[Group]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ctrlsim._checks import Matrix, as_number, is_sparse, suggest
 from ctrlsim.diagram import Block, Diagram, Matrices
-from ctrlsim.diagram.block import SUFFIXES, parameters_of
+from ctrlsim.diagram.block import SUFFIXES, parameters_of, unused_parameters
 from ctrlsim.engine.variables import Call, ShapeError, Var, signal
 from ctrlsim.errors import InputError, WiringError
 
@@ -84,8 +84,8 @@ class Node:
 
     def bind(self, kind: str, outs: list[Var] | None = None) -> Call | None:
         """Return the block's method ``kind`` with its arguments looked up, if it has one."""
-        method = self.block.method(kind)
-        if method is None:
+        method = getattr(self.block, kind, None)
+        if not callable(method):
             return None
         names, starred = parameters_of(method)
         args = [self._argument(name, kind, names) for name in names]
@@ -103,6 +103,9 @@ class Node:
         """Apply the block's `feedthrough` to an output that serves one port or all of them."""
         served = [port for port, var in self.outputs.items() if var is call.outs[0]]
         through = self.block.feedthrough(served[0])
+        if through is None and not self.inputs.keys().isdisjoint(ports):
+            unused = unused_parameters(getattr(call.fn, "__func__", None)) - {"t", "x"}
+            through = tuple(port for port in ports if port not in unused) if unused else None
         if through is not None:
             call.zeroed = frozenset(
                 i
@@ -248,11 +251,7 @@ class Node:
         columns, rows = self._spans(self.inputs, p), self._spans(self.outputs, q)
         own = []
         if n:
-            try:
-                x0 = np.zeros(n) + (0.0 if state is None else signal(state))
-            except ValueError:
-                raise WiringError(f"{self.name} has {n} states, but x0 is {state!r:.60}.") from None
-            self.state = self._make_state(x0)
+            self.state = self._linear_state(state, n)
             own = [self.state]
             terms = [(self.state, A), *((var, _part(B, None, span)) for var, span in columns)]
             out = self.state if self.dt else self._rate_of(self.state)
@@ -268,6 +267,13 @@ class Node:
                 (arg, M) for arg, M in terms if (M.nnz if is_sparse(M) else np.count_nonzero(M))
             ]
             self.output_calls.append(self._linear_call("output", terms, var, span))
+
+    def _linear_state(self, value: Any, n: int) -> Var:
+        if value is None:
+            return Var(f"x{self.index}", f"the state of {self.name}", np.zeros(n))
+        if np.size(value) not in (1, n):
+            raise WiringError(f"{self.name} has {n} states, but its x0 has {np.size(value)}.")
+        return self._make_state(np.broadcast_to(np.ravel(value), n))
 
     def _spans(self, ports: dict[str, Var], total: int) -> list[tuple[Var, slice]]:
         spans, start = [], 0
@@ -302,12 +308,13 @@ class Node:
 
 
 def _matrix(M: Matrix) -> Matrix:
+    if type(M) is np.ndarray and M.ndim == 2 and M.dtype.char == "d":
+        return M
     if is_sparse(M):
         import scipy.sparse
 
         return scipy.sparse.csr_array(M, dtype=float)
-    M = np.asarray(M, dtype=float)
-    return M if M.ndim == 2 else np.atleast_2d(M)
+    return np.atleast_2d(np.asarray(M, dtype=float))
 
 
 def _part(M: Matrix, rows: slice | None, columns: slice | None) -> Matrix:

@@ -18,7 +18,7 @@ from ctrlsim.engine.jacobian import LocalSlopes, assemble
 from ctrlsim.engine.lowrank import LowRank
 from ctrlsim.engine.netlist import Netlist, is_live, is_loop
 from ctrlsim.engine.nodes import INDEX, NOTHING, RISING, Node
-from ctrlsim.engine.source import Source, stacked
+from ctrlsim.engine.source import Source, compiling, stacked
 from ctrlsim.engine.symbols import RUNTIME
 from ctrlsim.engine.variables import Call, Namespace, Var, names_of, offsets
 from ctrlsim.engine.widths import infer_widths
@@ -59,6 +59,7 @@ class Program:
         The blocks that are already known to need widening, and by how much.
     """
 
+    @compiling()
     def __init__(
         self,
         diagram: Diagram,
@@ -99,7 +100,9 @@ class Program:
                 self.namespace[var.name] = var.value
             else:
                 var.put(self.namespace, var.value)
-        self.X0 = self.as_state(np.concatenate([(), *(np.ravel(v.value) for v in self.layout)]))
+        self.X0 = self.as_state(
+            np.concatenate([(), *([v.value] if v.scalar else v.value for v in self.layout)])
+        )
 
     def as_state(self, X: Array) -> State:
         return X.tolist() if self.small else X
@@ -143,6 +146,7 @@ class Program:
         return f"due[{self.clock_of(call.node)}]" if call.node.dt else None
 
     @cached_property
+    @compiling()
     def evaluate(self) -> Callable[[float, State, Any], None]:
         """``evaluate(t, X, due)`` stores every signal. ``due`` says which clocks tick."""
         source = Source(self, "evaluate", "now, X, due")
@@ -158,6 +162,7 @@ class Program:
         return [var for node in edged for call in node.calls for var in call.args]
 
     @cached_property
+    @compiling()
     def update(self) -> Callable[[Any], None]:
         """``update(due)`` advances the discrete states, from the stored signals."""
         source = Source(self, "update", "due")
@@ -186,6 +191,7 @@ class Program:
                 if not np.isfinite(var.get(self.namespace)).all():
                     raise SimulationError(f"{var.label} became infinite or NaN.")
 
+    @compiling()
     def function(self, name: str, wanted: Iterable[Var], finals: Iterable[Call] = ()) -> Source:
         """Begin a function of ``(t, X)`` that computes the ``wanted`` signals and ``finals``."""
         finals = list(finals)
@@ -205,6 +211,7 @@ class Program:
         return source.compile()
 
     @cached_property
+    @compiling()
     def rhs(self) -> Callable[[float, State], State]:
         """``rhs(t, X)`` gives the derivative of the state vector, times the mass matrix."""
         if self.small:
@@ -219,7 +226,8 @@ class Program:
         else:
             drive = f"{stacked(frontier)}, " if frontier else ""
             one = source.constant(np.ones(1))
-            source.add(f"F = {source.constant(merged.compact())} @ concatenate((X, {drive}{one}))")
+            times = source.constant(merged.multiplier())
+            source.add(f"F = {times}(concatenate((X, {drive}{one})))")
         narrow = [call for call in rest if not call.outs[0].wide]
         if narrow:
             places = source.places([call.node.state for call in narrow if call.node.state])
@@ -249,17 +257,21 @@ class Program:
             if is_loop(group) and not all(is_live(call) and affine(call) for call in group)
             for call in group
         }
-        reads = [var for call in self.derivatives if call not in rest for var in call.reads]
+        merged = [call for call in self.derivatives if call not in rest]
         groups = self.netlist.upstream(
-            reads, lambda call: is_live(call) and call not in unsolvable and affine(call)
+            (var for call in merged for var in call.reads),
+            lambda call: is_live(call) and call not in unsolvable and affine(call),
         )
-        inside = {var for group in groups for call in group for var in call.outs}
-        reads += [var for group in groups for call in group for var in call.reads]
-        frontier = [
-            var
-            for var in dict.fromkeys(reads)
-            if var not in inside and var not in self.layout and not var.opaque
-        ]
+        merged += [call for group in groups for call in group]
+        inside = {var for call in merged for var in call.outs}.union(self.layout)
+        frontier = list(
+            {
+                var: None
+                for call in merged
+                for var in call.reads
+                if var not in inside and self.inliner.depends(call, var)
+            }
+        )
         none = Slopes([], [])
 
         def slopes(call: Call) -> Slopes:

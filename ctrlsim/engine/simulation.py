@@ -187,6 +187,8 @@ class Simulation:
                 stack.enter_context(np.errstate(all="ignore"))
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "lsoda", UserWarning)
+                if self._progress:
+                    poll()
                 scheduler.advance(until, poll, once)
                 scheduler.recorder.flush()
                 if scheduler.halt:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +21,18 @@ if TYPE_CHECKING:
 
 Guard = Callable[[Call], str | None]
 """Gives the condition under which a sampled equation is due, or None if it always is."""
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Pause the garbage collector, which would rescan a large diagram's objects many times."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Source:

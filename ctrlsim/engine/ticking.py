@@ -12,7 +12,7 @@ from typing import Any
 from ctrlsim.engine.explicit import DormandPrince
 from ctrlsim.engine.flow import Flow
 from ctrlsim.engine.recorder import NEAR
-from ctrlsim.engine.source import Source
+from ctrlsim.engine.source import Source, compiling
 from ctrlsim.engine.variables import Call, names_of
 
 
@@ -22,6 +22,7 @@ def can_tick_fast(flow: Flow) -> bool:
     return simple and (not program.n or type(flow.stepper) is DormandPrince)
 
 
+@compiling()
 def compile_ticks(flow: Flow) -> Callable[..., Any]:
     """Return ``ticks(t, X, last, gap)``, which gives the ``(t, X)`` of the last tick it did.
 

@@ -26,8 +26,6 @@ class Var:
     between two instants; the rest are held.
     """
 
-    __slots__ = ("label", "live", "name", "names", "opaque", "producer", "scalar", "size", "value")
-
     def __init__(self, name: str, label: str, value: Any = 0.0, *, opaque: bool = False) -> None:
         self.name, self.label, self.opaque = name, label, opaque
         self.live = False
@@ -39,13 +37,9 @@ class Var:
         self.value = value
         self.scalar = self.opaque or isinstance(value, float)
         self.size: int = 1 if self.scalar else value.size
-        self.names = [self.name]
-        if not self.scalar and self.size <= NARROW:
-            self.names = [f"{self.name}_{i}" for i in range(self.size)]
-
-    @property
-    def wide(self) -> bool:
-        return self.size > NARROW
+        self.wide = self.size > NARROW
+        whole = self.scalar or self.wide
+        self.names = [self.name] if whole else [f"{self.name}_{i}" for i in range(self.size)]
 
     def get(self, namespace: Namespace) -> Any:
         """Return the present value, as a block sees it."""
@@ -115,7 +109,7 @@ class Call:
 
     @property
     def narrow(self) -> bool:
-        return all(var.size <= NARROW for var in self.args + self.outs)
+        return True not in [var.wide for var in self.args + self.outs]
 
 
 class ShapeError(ValueError):

@@ -72,7 +72,8 @@ def infer_widths(netlist: Netlist, t: float) -> dict[str, int]:
             raise faults[call]
     for node in nodes:
         _check_inputs(node)
-        _shape_extras(node)
+        if node.extras:
+            _shape_extras(node)
         if node.mass is not None and node.state and node.mass.shape != (node.state.size,) * 2:
             raise WiringError(
                 f"{node.name} has {node.state.size} states, "
@@ -90,6 +91,8 @@ def try_call(call: Call, t: float) -> list[Var]:
             return []
         if call.matrices is not None:
             return []
+    if call.matrices is not None and not any(map(_is_set, call.args)):
+        return []  # its widths are declared, and zeros give zeros
     if node.extras:
         _shape_extras(node)
     try:
@@ -111,6 +114,10 @@ def try_call(call: Call, t: float) -> list[Var]:
     except Exception:
         # Not a matter of shape, and loops are not solved yet. If it is real, the run reports it.
         return []
+
+
+def _is_set(var: Var) -> bool:
+    return bool(var.value if var.scalar else np.count_nonzero(var.value))
 
 
 def _first_value(var: Var, t: float) -> Any:

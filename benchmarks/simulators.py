@@ -1,0 +1,80 @@
+"""Time the seven workloads in ctrlsim, by hand and in the peers, and check every answer.
+
+    python benchmarks/simulators.py                      # all: about two minutes
+    python benchmarks/simulators.py --with hand --only pid ball
+
+A time is the CPU time from building the model to having the result, the best of several runs.
+Imports are left out. It prints Markdown, and exits with 1 if ctrlsim or a peer answers wrongly.
+"""
+
+import argparse
+import gc
+import importlib
+import os
+import sys
+import time
+from collections.abc import Callable
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+from workloads import WORKLOADS  # noqa: E402
+
+MODULES = {
+    "ctrlsim": "with_ctrlsim",
+    "hand": "by_hand",
+    "pathsim": "with_pathsim",
+    "bdsim": "with_bdsim",
+    "control": "with_control",
+}
+PEERS = ("pathsim", "bdsim", "control")
+
+
+def measure(run: Callable[[float], float], end: float, budget: float) -> tuple[float, float]:
+    """Return the best time and the answer. Runs are repeated while the budget of seconds lasts."""
+    times: list[float] = []
+    while not times or (sum(times) < budget and len(times) < 10):
+        gc.collect()
+        began = time.process_time()
+        answer = run(end)
+        times.append(time.process_time() - began)
+    return min(times), answer
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    others = list(MODULES)[1:]
+    parser.add_argument("--with", nargs="*", choices=others, default=others, dest="others")
+    parser.add_argument("--budget", type=float, default=3.0, help="seconds of repeats a cell")
+    args = parser.parse_args()
+    modules = {name: importlib.import_module(MODULES[name]) for name in ["ctrlsim", *args.others]}
+
+    header = ["workload", *modules, "fastest peer ÷ ctrlsim", "ctrlsim ÷ hand"]
+    print("Milliseconds, with the absolute error in brackets.\n")
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    wrong = False
+    for name in args.only:
+        end, reference, tolerance = WORKLOADS[name]
+        times, cells = {}, [name]
+        for who, module in modules.items():
+            if not hasattr(module, name):
+                cells.append("n/a")
+                continue
+            seconds, answer = measure(getattr(module, name), end, args.budget)
+            error = abs(answer - reference)
+            if error <= tolerance:
+                times[who] = seconds
+            wrong |= who not in times
+            shown = f"{1e3 * seconds:,.{1 if seconds < 0.1 else 0}f} ({error:.0e})"
+            cells.append(shown if who in times else f"{shown} WRONG")
+        peers = [times[who] for who in PEERS if who in times]
+        ours = times.get("ctrlsim")
+        cells.append(f"{min(peers) / ours:.1f}" if peers and ours else "")
+        cells.append(f"{ours / times['hand']:.2f}" if "hand" in times and ours else "")
+        print(f"| {' | '.join(cells)} |", flush=True)
+    return int(wrong)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
