@@ -1,5 +1,8 @@
 """The model-based side: steady states, linearisations, eigenvalues, LQR and comparisons."""
 
+from importlib import import_module
+from typing import Any
+
 from ctrlsim.analysis.comparison import compare
 from ctrlsim.analysis.eigenvalues import poles
 from ctrlsim.analysis.linear import Linearization
@@ -7,14 +10,25 @@ from ctrlsim.analysis.linearization import linearize
 from ctrlsim.analysis.problem import Regulator
 from ctrlsim.analysis.regulator import lqr
 from ctrlsim.analysis.table import Comparison, Row
+from ctrlsim.analysis.trimming import OperatingPoint, trim
 
 __all__ = [
     "Comparison",
     "Linearization",
+    "OperatingPoint",
     "Regulator",
     "Row",
     "compare",
     "linearize",
     "lqr",
     "poles",
+    "to_control",
+    "trim",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Only diagrams need the engine, so the poles of a plant do not wait for its import.
+    if name != "to_control":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f"{__name__}.export").to_control

@@ -28,7 +28,9 @@ class Cost:
         """Check the weights. With ``C``, both ``Q`` and ``N`` weigh the outputs ``C x``."""
         n, p = model.B.shape
         if p == 0:
-            raise InputError("The system has no inputs, so there is no gain to design.")
+            raise InputError(
+                "The system has no inputs. For a diagram, name them: lqr(linearize(diagram, inputs))."
+            )
         counted = model.weights > 0
         if C is None:
             C = sp.eye_array(n, format="csr")

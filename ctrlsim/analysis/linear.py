@@ -15,6 +15,20 @@ from ctrlsim.errors import InputError
 _EXPORT_LIMIT = 3000
 
 
+class Feedback(LinearOperator):
+    """The matrix ``A − B K`` of a sparse plant under a dense gain, kept in its parts."""
+
+    def __init__(self, A: Matrix, B: Array, K: Array) -> None:
+        super().__init__(float, A.shape)
+        self.A, self.B, self.K = A, B, K
+
+    def _matmat(self, X: Array) -> Array:
+        return self.A @ X - self.B @ (self.K @ X)
+
+    def _adjoint(self) -> Feedback:
+        return Feedback(self.A.T, self.K.T, self.B.T)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Linearization:
     """The system ``E x' = A x + B u``, ``y = C x + D u``, in deviations from a point.
@@ -25,7 +39,8 @@ class Linearization:
     ----------
     A, B, C, D : ndarray or sparse array
         Sparse where the model is. For a large black box whose Jacobian is dense, ``A`` is a SciPy
-        ``LinearOperator``, and each product with it costs two queries.
+        ``LinearOperator``, and each product with it costs two queries. So is that of a large
+        diagram under a gain that would fill it in.
     E : ndarray, sparse array or None
         The mass matrix; None stands for the identity.
     dt : float
@@ -73,7 +88,7 @@ class Linearization:
             "inputs": self.inputs,
             "outputs": self.outputs,
         }
-        labels = {kind: _labels(given) for kind, given in names.items() if given}
+        labels = {kind: control_labels(given) for kind, given in names.items() if given}
         return control.ss(A, B, C @ T, dense(self.D) + C @ F, self.dt, **labels)
 
     def __repr__(self) -> str:
@@ -95,7 +110,8 @@ def dense_form(model: Linearization) -> Standard:
     return standard_form(as_dense(model.A), dense(model.B), E)
 
 
-def _labels(names: tuple[str, ...]) -> list[str]:
+def control_labels(names: tuple[str, ...]) -> list[str]:
+    """Return distinct names without the characters that python-control reserves."""
     labels: dict[str, None] = {}
     for name in names:
         label = name.replace(".", "_").replace("/", "_")

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
 from ctrlsim._checks import Array, Matrix, dense
-from ctrlsim.analysis.linear import Linearization
+from ctrlsim.analysis.linear import Feedback, Linearization
 from ctrlsim.analysis.riccati import growth
 from ctrlsim.analysis.standard import SINGULAR
 from ctrlsim.errors import InputError
@@ -62,6 +62,9 @@ class Pencil:
     def of(cls, model: Linearization, K: Array | None = None) -> Pencil:
         """Return the model's pencil under the feedback ``u = −K x``."""
         A, B, E = model.A, dense(model.B), model.E
+        K = np.zeros(B.T.shape) if K is None else K
+        if isinstance(A, Feedback):
+            A, B, K = A.A, np.hstack([A.B, B]), np.vstack([A.K, K])
         if E is not None and len(B):
             # Equations may differ in size by 1e20, which would swamp the left eigenvectors.
             A, E = sp.csr_array(A), sp.csr_array(E)
@@ -69,7 +72,7 @@ class Pencil:
             rows = np.where(rows > 0, rows, _row_sizes(A))
             scale = sp.diags_array(np.ldexp(1.0, -np.frexp(rows)[1]))
             A, B, E = scale @ A, scale @ B, scale @ E
-        return cls(A, B, np.zeros(B.T.shape) if K is None else K, E, model.dt > 0)
+        return cls(A, B, K, E, model.dt > 0)
 
     def transposed(self) -> Pencil:
         """Return the pencil whose right eigenvectors are this one's left eigenvectors."""

@@ -10,11 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 from ctrlsim.analysis.cost import Cost
 from ctrlsim.analysis.differences import DENSE_LIMIT
 from ctrlsim.analysis.eigenvalues import FALLBACK_LIMIT
-from ctrlsim.analysis.linear import Linearization
+from ctrlsim.analysis.linear import Feedback, Linearization
 from ctrlsim.analysis.linearization import as_model
 from ctrlsim.analysis.newton import SparseProblem
 from ctrlsim.analysis.problem import DenseProblem, Regulator
 from ctrlsim.analysis.projection import ProjectedProblem
+from ctrlsim.errors import InputError
 
 Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem
 
@@ -26,7 +27,7 @@ def lqr(plant: Any, Q: Any = None, R: Any = None, N: Any = None, *, C: Any = Non
 
     Parameters
     ----------
-    plant : Plant, Linearization, Diagram or python-control system
+    plant : Plant, Linearization or python-control system
     Q : float, vector or matrix, optional
         The states' weight: a multiple of the identity, a diagonal, or a dense or sparse matrix.
         The default is 1. A number leaves out the algebraic states.
@@ -54,6 +55,8 @@ def lqr(plant: Any, Q: Any = None, R: Any = None, N: Any = None, *, C: Any = Non
 
 def pose(model: Linearization, cost: Cost) -> Problem:
     """Choose the algorithm that suits the model's size and form."""
+    if isinstance(model.A, Feedback):
+        raise InputError("This large loop is closed already. Design for its plant, or open it.")
     if isinstance(model.A, LinearOperator):
         return ProjectedProblem(model, cost)
     if model.A.shape[0] <= (FALLBACK_LIMIT if isinstance(model.A, np.ndarray) else DENSE_LIMIT):

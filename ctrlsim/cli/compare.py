@@ -47,6 +47,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     """Print the table. The status is 1 if one of the gains does not stabilise."""
+    from ctrlsim._checks import as_number, as_vector
     from ctrlsim.analysis import compare
     from ctrlsim.analysis.table import FORMATS
     from ctrlsim.io.archive import suffix_of
@@ -59,8 +60,11 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from(args)
     weights = {name: settings.pop(name, 1.0) for name in ("Q", "R")}
     x0 = array_from(args.x0, "--x0")
+    if args.duration is not None:
+        as_number(args.duration, "--duration", above=0)
     with aside(args):
         plant = plant_from(args)
+        x0 = None if x0 is None else as_vector(x0, "--x0", plant.n_states)
         gains = _saved(args.gain, settings) if args.gain else _learned(plant, settings, weights)
         table = compare(plant, gains, **weights, x0=x0, duration=args.duration)
 

@@ -1,0 +1,92 @@
+"""Damped Newton steps for equations that may be too few, too many, sparse or matrix-free."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, lgmres
+
+from ctrlsim._checks import Array, Matrix, dense
+from ctrlsim.analysis.differences import DENSE_LIMIT, Function
+from ctrlsim.analysis.pencil import Factors
+from ctrlsim.errors import PlantError
+
+
+def solve(
+    residual: Function, jacobian: Callable[[Array], Matrix], w: Array, free: Array
+) -> tuple[Array, Array]:
+    """Move the ``free`` entries of ``w`` towards a root, by as little as will do.
+
+    Return the point, and each equation's residual relative to the size of its terms. A step is
+    halved until the next one would be shorter, a test that the equations' units cannot upset.
+    """
+    start, r = np.abs(w), residual(w)
+    for _ in range(100):
+        J = jacobian(w)
+        sizes = np.maximum(np.abs(w), 1e-6 * (start + np.abs(w).max(initial=0)))
+        errors = np.abs(r) / np.maximum(_terms(J, sizes), 1e-300)
+        if errors.max(initial=0) < 1e-14 or not free.size:
+            break
+        correct = _inverse(J, free)
+        step = correct(r)
+        for damping in 0.5 ** np.arange(30 if errors.max() > 1e-9 else 1):
+            trial = w.copy()
+            trial[free] -= damping * step
+            try:
+                with np.errstate(all="ignore"):
+                    answer = residual(trial)
+            except (PlantError, ArithmeticError, ValueError):
+                continue  # the step left the equations' domain
+            finite = np.isfinite(answer).all()
+            if finite and la.norm(correct(answer)) < (1 - damping / 4) * la.norm(step):
+                w, r = trial, answer
+                break
+        else:
+            break
+    return w, errors
+
+
+def _terms(J: Matrix, sizes: Array) -> Array:
+    if isinstance(J, LinearOperator):
+        signs = np.random.default_rng(0).standard_normal(sizes.size)
+        return np.full(J.shape[0], np.abs(J @ (signs * sizes)).max())
+    return abs(J) @ sizes
+
+
+def _inverse(J: Matrix, free: Array) -> Function:
+    """Return the map from a residual to the shortest step that removes most of it."""
+    if isinstance(J, LinearOperator):
+        if free.size != J.shape[0]:
+            raise PlantError(
+                f"A large black box needs as many unknowns ({free.size:,}) as equations "
+                f"({J.shape[0]:,}). Hold one input less for each state or output that is held."
+            )
+        spread = sp.eye_array(J.shape[1], format="csc")[:, free]
+        square = LinearOperator((free.size,) * 2, lambda v: J @ (spread @ v), dtype=float)
+        return lambda r: lgmres(square, r, rtol=1e-6, maxiter=20)[0]
+    J = sp.csc_array(J)[:, free]
+    rows = abs(J).max(axis=1).toarray()
+    rows = np.where(rows > 0, rows, 1)
+    J = sp.diags_array(1 / rows) @ J
+    if J.shape[0] == J.shape[1] and (factors := _regular(J)):
+        return lambda r: factors.solve((r / rows)[:, None])[:, 0]
+    if max(J.shape) <= DENSE_LIMIT:
+        inverse = la.pinv(dense(J), rtol=1e-11)
+        return lambda r: inverse @ (r / rows)
+    m, n = J.shape
+    both = Factors(sp.block_array([[1e-11 * sp.eye_array(n), J.T], [J, -1e-11 * sp.eye_array(m)]]))
+    return lambda r: both.solve(np.r_[np.zeros(n), r / rows][:, None])[:n, 0]
+
+
+def _regular(J: Matrix) -> Factors | None:
+    """Return the factors of a matrix that is invertible, whatever its columns' units."""
+    try:
+        factors = Factors(J)
+    except RuntimeError:
+        return None
+    probe = np.random.default_rng(0).standard_normal((J.shape[0], 1))
+    columns = abs(J).max(axis=0).toarray()[:, None]
+    return factors if np.abs(columns * factors.solve(probe)).max() < 1e12 else None

@@ -1,0 +1,228 @@
+"""Steady states of plants and diagrams, with some states, inputs or outputs held."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlsim._checks import Array, Matrix, suggest
+from ctrlsim.analysis import roots
+from ctrlsim.analysis.linearization import dynamics, for_diagrams, is_diagram, output_slopes
+from ctrlsim.analysis.signals import Layout
+from ctrlsim.errors import InputError, PlantError
+from ctrlsim.plant import DescriptorPlant, Plant, as_plant
+
+if TYPE_CHECKING:
+    from ctrlsim.analysis.ports import Between, Names
+
+_TOLERANCE = 1e-6  # loose enough for a simulator in single precision; Newton goes as far as it can
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """A steady state. Pass it to `linearize` as ``at=``.
+
+    Attributes
+    ----------
+    x, u, y : ndarray
+        The states, the inputs and the outputs.
+    states, inputs, outputs : dict
+        The same by name: in a diagram, by block and by port.
+    t : float
+        The time at which a diagram's sources were read.
+    residual : float
+        The largest error of an equation, relative to the size of its terms.
+    """
+
+    x: Array
+    u: Array
+    y: Array
+    states: dict[str, Any]
+    inputs: dict[str, Any]
+    outputs: dict[str, Any]
+    t: float
+    residual: float
+
+    def inputs_for(self, ports: list[str]) -> dict[str, Any]:
+        """Return the inputs by name, if ``ports`` has every one that is not zero."""
+        for name, value in self.inputs.items():
+            if name not in ports and np.any(value):
+                raise InputError(
+                    f"The operating point needs its input at {name}. Add that to the inputs. "
+                    f"{suggest(name, ports)}"
+                )
+        return {name: value for name, value in self.inputs.items() if name in ports}
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=6, threshold=12, suppress=True):
+            return f"<OperatingPoint: x={self.x}, u={self.u}, y={self.y}>"
+
+
+class _Equations(NamedTuple):
+    """Functions of ``w = [states, helpers, inputs]``; both give ``[zero at rest, outputs]``."""
+
+    values: Callable[[Array], Array]
+    slopes: Callable[[Array], Matrix]
+    w: Array
+    states: Layout
+    inputs: Layout
+    outputs: Layout
+
+
+def trim(
+    system: Any,
+    inputs: Names = None,
+    outputs: Names = None,
+    *,
+    x: Any = None,
+    u: Any = None,
+    hold_x: Any = None,
+    hold_u: Any = None,
+    hold_y: Any = None,
+    t: float = 0.0,
+) -> OperatingPoint:
+    """Find a steady state of a plant or a diagram.
+
+    The inputs stay at ``u``, unless a state or an output is held: then all but those in
+    ``hold_u`` are free. Where many steady states fit, the result is one near the guess.
+
+    Parameters
+    ----------
+    system : Plant, Diagram or python-control system
+    inputs, outputs : str or sequence of str
+        A diagram's ports, as in `linearize`. Those in ``hold_y`` need not be listed.
+    x, u : array_like or mapping, optional
+        The first guess; by default a plant's ``x_ss`` and ``u_ss``, or a diagram's initial state.
+    hold_x, hold_u, hold_y : array_like or mapping, optional
+        The values to keep: a whole vector, or a mapping from an index, a name or ``"name[i]"``.
+        In a diagram, states go by their block's name, and inputs and outputs by their port's.
+    t : float
+        The time at which a diagram's sources are read.
+
+    Raises
+    ------
+    PlantError
+        If none is found. The message names the equation that is furthest from holding.
+    """
+    if is_diagram(system):
+        from ctrlsim.analysis.ports import Between, listed
+
+        ports = listed(outputs)
+        if not ports and isinstance(hold_y, Mapping):
+            ports = list({re.sub(r"\[\d+\]$", "", name): None for name in listed(hold_y)})
+        equations = _of_diagram(Between(system, inputs, ports, t))
+    else:
+        for_diagrams(inputs=inputs, outputs=outputs, t=t or None)
+        equations = _of_plant(as_plant(system), outputs_held=hold_y is not None)
+    values, slopes, w, states, drives, results = equations
+    n, first_input = states.size, w.size - drives.size
+    w[:n] = states.filled(states.filled(w[:n], x, "x"), hold_x, "hold_x")
+    w[first_input:] = drives.filled(drives.filled(w[first_input:], u, "u"), hold_u, "hold_u")
+    held_states = states.entries(hold_x, "hold_x")[0]
+    held_outputs, targets = results.entries(hold_y, "hold_y")
+    held_inputs = np.arange(drives.size)
+    if held_states.size or held_outputs.size:
+        held_inputs = drives.entries(hold_u, "hold_u")[0]
+    free = np.setdiff1d(np.arange(w.size), np.r_[held_states, first_input + held_inputs])
+    rows = np.r_[np.arange(first_input), first_input + held_outputs]
+    goal = np.r_[np.zeros(first_input), targets]
+
+    w, errors = roots.solve(
+        lambda w: values(w)[rows] - goal, lambda w: _rows(slopes(w), rows), w, free
+    )
+    if errors.max(initial=0) > _TOLERANCE:
+        worst = int(errors.argmax())
+        miss = (values(w)[rows] - goal)[worst]
+        raise PlantError(
+            f"No steady state was found: {_described(equations, rows[worst])} is off by {miss:.3g}. "
+            + ("More is held than the free inputs can meet. " if free.size < rows.size else "")
+            + "If there is one, start from a better guess (x=, u=), away from limits and dead zones."
+        )
+    vectors = w[:n], w[first_input:], values(w)[first_input:]
+    named = [
+        {
+            name: v[span] if span.size > 1 else float(v[span[0]])
+            for name, span in layout.spans.items()
+        }
+        for v, layout in zip(vectors, (states, drives, results), strict=True)
+    ]
+    return OperatingPoint(*vectors, named[0], named[1], named[2], t, float(errors.max(initial=0)))
+
+
+def _of_diagram(system: Between) -> _Equations:
+    model = system.model
+    sampled = np.r_[np.zeros(model.x.stop), np.ones(model.h.stop - model.x.stop)]
+    shift = sp.diags_array(sampled, shape=(model.h.stop,) * 2) @ sp.eye_array(
+        model.h.stop, model.size
+    )
+    E = model.jacobian(system.v)[1]
+    # A sampled descriptor block's Jacobian is that of E z⁺, so its equation is E (z⁺ − z) = 0.
+    mass = sp.eye_array(model.h.stop, format="csr")
+    if E is not None:
+        parts = [mass[model.x, model.x], E[model.z, model.z], mass[model.h, model.h]]
+        mass = sp.block_diag(parts, format="csr")
+    resting = sp.vstack([mass @ shift, sp.csr_array((system.outputs.size, model.size))])
+
+    def values(w: Array) -> Array:
+        model.settle(w)
+        result = model.evaluate(w)
+        result[: model.h.stop] = mass @ (result[: model.h.stop] - shift @ w)
+        return result
+
+    def slopes(w: Array) -> Matrix:
+        model.settle(w)
+        return sp.csr_array(model.jacobian(w)[0].tocsr() - resting)
+
+    return _Equations(values, slopes, system.v.copy(), system.states, system.inputs, system.outputs)
+
+
+def _of_plant(plant: Plant, outputs_held: bool) -> _Equations:
+    n, w = plant.n_states, np.r_[plant.x_ss, plant.u_ss]
+    q = plant.output(plant.x_ss, plant.u_ss).size
+    model = plant.with_dt(0) if isinstance(plant, DescriptorPlant) else plant
+    f = model.rhs if isinstance(model, DescriptorPlant) else model
+    shift = sp.eye_array(n) * bool(model.dt)
+
+    def values(w: Array) -> Array:
+        x, u = w[:n], w[n:]
+        return np.r_[f(x, u) - shift @ x, plant.output(x, u)]
+
+    def slopes(w: Array) -> Matrix:
+        A, B, _ = dynamics(model, w[:n], w[n:])
+        C, D = sp.csr_array((q, n)), sp.csr_array((q, w.size - n))
+        if outputs_held:
+            C, D = output_slopes(plant, w[:n], w[n:])
+        if isinstance(A, LinearOperator) or isinstance(C, LinearOperator):
+            return LinearOperator(
+                (n + q, w.size),
+                lambda v: np.r_[A @ v[:n] - shift @ v[:n] + B @ v[n:], C @ v[:n] + D @ v[n:]],
+                dtype=float,
+            )
+        return sp.block_array([[sp.csr_array(A) - shift, B], [C, D]], format="csr")
+
+    names = (plant.state_names, plant.input_names, plant.output_names)
+    states, inputs, outputs = map(Layout.of, names, (n, w.size - n, q))
+    return _Equations(values, slopes, w, states, inputs, outputs)
+
+
+def _rows(J: Matrix, rows: Array) -> Matrix:
+    if isinstance(J, LinearOperator):
+        return LinearOperator((rows.size, J.shape[1]), lambda v: (J @ v)[rows], dtype=float)
+    return J[rows]
+
+
+def _described(equations: _Equations, row: int) -> str:
+    first_output = equations.w.size - equations.inputs.size
+    if equations.states.size <= row < first_output:
+        return "a sampled signal"
+    is_state = row < first_output
+    labels = (equations.states if is_state else equations.outputs).labels()
+    index = row if is_state else row - first_output
+    name = labels[index] if labels else index
+    return f"the change of state {name}" if is_state else f"output {name}"
