@@ -1,0 +1,197 @@
+"""A run's signals against time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrlsim._checks import Array
+from ctrlsim.errors import InputError
+from ctrlsim.plot import style
+from ctrlsim.plot.captions import kind_of
+
+if TYPE_CHECKING:
+    from ctrlsim.engine import Result
+
+MOST_PANELS = 5
+"""How many signals are shown if none is named."""
+MOST_LINES = 12
+"""A wider signal is shown as an image."""
+_PIXELS = 1200
+_MOST_RULES = 12
+_DASHES = ("-", "--", ":", "-.")
+_PLAIN = ("Constant", "Clock", "Sum", "Sampler", "Mux", "Demux", "Select")
+
+
+def plot_result(result: Result, names: Sequence[str | Sequence[str]] = (), ax: Any = None) -> Any:
+    """Give each name a panel, or each list of names one to share. Return the figure."""
+    if not result.t.size or not result.names:
+        raise InputError("There is nothing to plot: this run recorded no signal at any time.")
+    groups = [list(n) if isinstance(n, list | tuple) else [n] for n in names or _choice(result)]
+    panels = [{name: np.atleast_2d(result[name]) for name in group} for group in groups]
+    for panel in panels:
+        if not panel:
+            raise InputError("A list of signals to plot together is empty. Name at least one.")
+        for name, values in panel.items():
+            if len(values) > MOST_LINES and len(panel) > 1:
+                raise InputError(
+                    f"{name} is {len(values):,} wide, so it is drawn as an image. "
+                    "Give it a panel of its own."
+                )
+    if ax is None:
+        size = (8.0, 1.4 + 1.6 * len(panels))
+        axes = style.figure(len(panels), size=size, sharex=True, squeeze=False)[1][:, 0]
+    elif len(axes := np.ravel(ax)) != len(panels):
+        raise InputError(f"There are {len(panels)} panels to plot, but ax holds {len(axes)} axes.")
+
+    for own, panel in zip(axes, panels, strict=True):
+        name, values = next(iter(panel.items()))
+        lines = []
+        if len(values) > MOST_LINES:
+            _image(own, result.t, values, name)
+        else:
+            lines = _lines(own, result, panel)
+        marks = _marks(own, result, on_top=own is axes[0])
+        shown = lines * (len(lines) > 1) + marks * (own is axes[0])
+        if shown:
+            _legend(own, shown)
+        if result.t[-1] > result.t[0]:
+            own.set_xlim(result.t[0], result.t[-1])
+    axes[-1].set_xlabel("time")
+    fig = axes[0].figure
+    if ax is None:
+        fig.align_ylabels()
+        if not names and len(result.names) > MOST_PANELS:
+            note = f"{len(panels)} of {len(result.names):,} signals; name others in plot(...)"
+            fig.suptitle(note, x=0.99, ha="right", fontsize=8, color=style.GREY)
+    return fig
+
+
+def _choice(result: Result) -> list[str]:
+    """Return the signals that say most: the ends of the forward path, and what drives them."""
+    diagram = result.diagram
+    place = {name: i for i, name in enumerate(diagram)}
+    names = sorted(result.names, key=lambda name: place[name.partition(".")[0].partition("/")[0]])
+    if len(names) > MOST_PANELS:
+        wires = diagram.wires.items()
+        passed_on = {s.block for t, s in wires if place[t.block] > place[s.block]}
+        drivers = {str(s) for t, s in wires if t.block not in passed_on}
+
+        def dullness(name: str) -> tuple[bool, ...]:
+            block = name.partition(".")[0]
+            if block not in diagram:
+                return (True, True)
+            plain, source = kind_of(diagram[block]) in _PLAIN, not diagram[block].input_ports
+            return False, plain, block in passed_on, name not in drivers, not source
+
+        chosen = set(sorted(names, key=dullness)[:MOST_PANELS])
+        names = [name for name in names if name in chosen]
+    # A plant without an output matrix gives its state twice.
+    twice = {
+        name
+        for name in names
+        if name.endswith(".y")
+        and (state := f"{name[:-1]}x") in names
+        and np.array_equal(result[name], result[state])
+    }
+    return [_brief(result, name) for name in names if name not in twice]
+
+
+def _brief(result: Result, name: str) -> str:
+    """Return a signal's name without the port, if that is a block's lone ``y``."""
+    block = name.removesuffix(".y")
+    return block if block != name and result.diagram[block].output_ports == ("y",) else name
+
+
+def _lines(ax: Any, result: Result, panel: dict[str, Array]) -> list[tuple[Any, str]]:
+    lines: list[tuple[Any, str]] = []
+    for name, values in panel.items():
+        look = {"drawstyle": "steps-post" if result.is_held(name) else "default"}
+        if result.t.size == 1:
+            look["marker"] = "o"
+        for label, row in zip(_channels(result, name, len(values)), values, strict=True):
+            # Dashes tell lines apart once the colours have run out.
+            lap, colour = divmod(len(ax.lines), len(style.COLOURS))
+            look |= {"color": style.COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
+            lines.append((ax.plot(result.t, row, **look)[0], label))
+    ax.set_ylabel(
+        style.printable(", ".join(panel) if len(panel) < 3 else "value"), parse_math=False
+    )
+    return lines
+
+
+def _channels(result: Result, name: str, width: int) -> list[str]:
+    """Return the names of a signal's entries: a plant's own if it has some."""
+    if width == 1:
+        return [name]
+    block, _, port = name.partition(".")
+    plant = getattr(result.diagram[block], "plant", None)
+    attribute = {"x": "state_names", "u": "input_names"}.get(port, "output_names")
+    own = getattr(plant, attribute, None)
+    return list(own) if own and len(own) == width else [f"{name}[{i}]" for i in range(width)]
+
+
+def _image(ax: Any, t: Array, values: Array, name: str) -> None:
+    """Draw a wide signal with time across and its entries up."""
+    # The solver's times are uneven, and the columns of an image are not.
+    times = t[0] + (t[-1] - t[0]) * (np.arange(_PIXELS) + 0.5) / _PIXELS
+    columns, repeats = np.unique(np.searchsorted(t, times, "right") - 1, return_counts=True)
+    shown, label = values[:, columns], "value"
+    if 0 < np.ptp(values, axis=1).max() < 0.1 * np.ptp(values):
+        shown, label = shown - values[:, :1], "change since the start"
+    low, high = shown.min(), shown.max()
+    colours: dict[str, Any] = {"cmap": "viridis"}
+    if low < -0.02 * high and high > -0.02 * low:
+        colours = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    if len(shown) > _PIXELS:  # a mean over neighbours would hide a narrow peak
+        bands = np.array_split(shown, _PIXELS)
+        shown = np.array([np.choose(b.max(0) > -b.min(0), (b.min(0), b.max(0))) for b in bands])
+    extent = (t[0], t[-1] if t[-1] > t[0] else t[0] + 1, -0.5, len(values) - 0.5)
+    image = ax.imshow(
+        shown.repeat(repeats, axis=1), origin="lower", aspect="auto", extent=extent, **colours
+    )
+    ax.grid(False)
+    ax.yaxis.get_major_locator().set_params(integer=True, nbins=5)
+    ax.set_ylabel(f"{style.printable(name)}\nentry", parse_math=False)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)), label=label)
+
+
+def _marks(ax: Any, result: Result, on_top: bool) -> list[tuple[Any, str]]:
+    """Rule a line where the wiring changed. Mark other edits and events along the first panel."""
+    wiring = {r.t for r in result.rewirings if hasattr(r.edit, "target")}
+    others = {r.t for r in result.rewirings} - wiring
+    marks, along = [], ax.get_xaxis_transform()
+    if len(wiring) > _MOST_RULES:
+        wiring, others = set(), others | wiring
+    if wiring:
+        look = {"colors": style.GREY, "linestyles": "--", "linewidths": 1.0}
+        marks.append((ax.vlines(sorted(wiring), 0, 1, transform=along, **look), "rewiring"))
+    events = {event.t for event in result.events}
+    for times, marker, label in ((others, "|", "edit"), (events, "v", "event")):
+        if times and on_top:
+            look = {"marker": marker, "color": style.GREY, "clip_on": False, "linewidths": 1.0}
+            size = 30 if marker == "|" else 10
+            dots = ax.scatter(sorted(times), np.ones(len(times)), size, transform=along, **look)
+            marks.append((dots, label))
+    return marks
+
+
+def _legend(ax: Any, entries: list[tuple[Any, str]]) -> None:
+    """Put the legend above the panel, where it hides nothing."""
+    legend = ax.legend(
+        [handle for handle, _ in entries],
+        ["?"] * len(entries),  # matplotlib would drop a name that starts with an underscore
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=min(len(entries), 5),
+        frameon=False,
+        fontsize=9,
+        borderaxespad=0.2,
+        borderpad=0.2,
+        columnspacing=1.2,
+        handlelength=1.5,
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=style.printable(label), parse_math=False)
