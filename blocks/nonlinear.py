@@ -27,16 +27,26 @@ class Saturation(Block):
 
 @dataclass(frozen=True, eq=False)
 class DeadZone(Block):
-    """A dead zone: ``y = 0`` between the limits, ``u − upper`` above and ``u − lower`` below."""
+    """A dead zone: ``y = 0`` between the limits, ``u − upper`` above and ``u − lower`` below.
+
+    The solver stops where ``u`` passes a limit, or it could step over a short excursion without
+    seeing any output. ``events=False`` spares that work where the input is sampled.
+    """
 
     lower: Signal
     upper: Signal
+    _: KW_ONLY
+    events: bool = True
 
     def __post_init__(self) -> None:
-        limits(self)
+        if not limits(self) or not self.events:
+            store(self, crossings=None)
 
     def output(self, u: Signal) -> Signal:
         return u - np.clip(u, self.lower, self.upper)
+
+    def crossings(self, u: Signal) -> Signal:
+        return np.maximum(u - self.upper, self.lower - u)
 
 
 @dataclass(frozen=True, eq=False)

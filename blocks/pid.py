@@ -14,8 +14,10 @@ from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Change, Signal
 from ctrlsim.errors import InputError
 
+_OPTIONAL = ("b", "c", "x0", "initial", "tracking")
 _SLIDING = 2.0
 _ON_LIMIT = 1e-8
+_SLACK = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,10 @@ class PID(Clocked):
         ``Td = kd / kp``.
     b, c : float or array_like, optional
         The setpoint weights; one that is left out is 1. ``c=0`` avoids the derivative kick.
-    x0 : float or array_like, optional
-        The integral term at the start, by default 0. With ``ki=0`` there is no integral state
-        unless this is given: give it if ``ki`` is to be set during a run.
-    initial : float or array_like
-        The derivative's input (``u``, or ``c r − m``) before the start.
+    x0, initial : float or array_like, optional
+        The integral term at the start, and the derivative's input (``u``, or ``c r − m``) before
+        the start; by default 0. A term whose gain is 0 has no state unless this is given for it:
+        give it if that gain is to be raised from 0 during a run.
     dt, offset : float
         The sampling period, and the time of the first tick.
     width : int, optional
@@ -68,7 +69,7 @@ class PID(Clocked):
     b: Signal = None
     c: Signal = None
     x0: Signal = None
-    initial: Signal = 0.0
+    initial: Signal = None
     dt: float = 0.0
     offset: float = 0.0
     width: int | None = None
@@ -82,6 +83,7 @@ class PID(Clocked):
     _protection: str | None = field(init=False, repr=False)
     _lag: Signal = field(init=False, repr=False)
     _tracking: Signal = field(init=False, repr=False)
+    _slack: Signal = field(init=False, repr=False)
 
     output_ports = ("y",)
     crossing_direction = 1
@@ -89,9 +91,9 @@ class PID(Clocked):
     def __post_init__(self) -> None:
         self._check_clock(may_be_continuous=True)
         choice(self, "anti_windup", "conditional", "back-calculation", None)
-        given = [name for name in ("b", "c", "x0", "tracking") if getattr(self, name) is not None]
+        given = [name for name in _OPTIONAL if getattr(self, name) is not None]
         signals(self, "tf", at_least=0)
-        signals(self, "kp", "ki", "kd", "initial", *given)
+        signals(self, "kp", "ki", "kd", *given)
         limited = limits(self)
         lag = self.tf + self.dt
         if _any((self.kd != 0) & (lag == 0)):
@@ -102,17 +104,21 @@ class PID(Clocked):
         integrates = _any(self.ki != 0) or self.x0 is not None
         store(
             self,
-            _width=channels(self, "kp", "ki", "kd", "tf", "initial", "lower", "upper", *given),
+            _width=channels(self, "kp", "ki", "kd", "tf", "lower", "upper", *given),
             _weighted=self.b is not None or self.c is not None,
             _b=1.0 if self.b is None else self.b,
             _c=1.0 if self.c is None else self.c,
             _integrates=integrates,
-            _filters=_any(self.tf > 0) or _any(self.kd != 0),
+            _filters=_any(self.kd != 0) or self.initial is not None,
             _limited=limited,
             _protection=self.anti_windup if limited and integrates else None,
             _lag=lag + (lag == 0),  # Any lag serves a channel that has no derivative.
         )
-        store(self, _tracking=self._tracking_time())
+        store(self, _tracking=self._tracking_time(), _slack=0.0)
+        if self._switches:
+            # A loop that comes to rest just on a limit would otherwise switch on its own noise.
+            size = np.maximum(*(np.nan_to_num(abs(v), posinf=0) for v in (self.lower, self.upper)))
+            store(self, _slack=as_signal(_SLACK * np.where(size > 0, size, 1.0)))
 
     def _tracking_time(self) -> Signal:
         if self.tracking is not None:
@@ -130,8 +136,11 @@ class PID(Clocked):
         return as_signal(time)
 
     def replace(self, **parameters: Any) -> Self:
-        if self._integrates and self.x0 is None and not np.any(parameters.get("ki", 1)):
-            parameters = {"x0": 0.0, **parameters}  # Setting ki to 0 freezes the integral.
+        # A gain may be set to 0 during a run, where its term must keep its state.
+        for gain, start in (("ki", "x0"), ("kd", "initial")):
+            zeroed = np.any(getattr(self, gain)) and not np.any(parameters.get(gain, 1))
+            if zeroed and getattr(self, start) is None:
+                parameters = {start: 0.0, **parameters}
         return super().replace(**parameters)
 
     def widened(self, width: int) -> Self | None:
@@ -154,8 +163,8 @@ class PID(Clocked):
     def initial_state(self) -> Signal:
         if not self._integrates and not self._filters:
             return None
-        integral = np.full(self._width, 0.0 if self.x0 is None else self.x0)
-        return self._joined(integral, np.full(self._width, self.initial))
+        starts = (0.0 if value is None else value for value in (self.x0, self.initial))
+        return self._joined(*(np.full(self._width, value) for value in starts))
 
     def _joined(self, integral: Signal, filtered: Signal) -> Signal:
         if self._integrates and self._filters:
@@ -237,17 +246,15 @@ class PID(Clocked):
     # Continuous conditional integration has three kinds of mode, signed by the limit in question:
     # 0 within the limits, ±1 beyond one, and ±2 sliding along one. It slides when the demand would
     # leave the limits with the integral running, but return with it stopped. The integral is then
-    # just what holds the demand on the limit, and its state is brought up to date at each event.
-
-    def _limit(self, side: Signal) -> Signal:
-        return np.where(side > 0, self.upper, self.lower)
+    # just what holds the demand constant, so meanwhile its place in the state holds the demand.
 
     def _output_in_mode(self, x: Signal, mode: Signal, *inputs: Signal) -> Signal:
-        return np.where(abs(mode) == _SLIDING, self._limit(mode), self._output(x, *inputs))
+        return np.where(abs(mode) == _SLIDING, self._integral(x), self._output(x, *inputs))
 
     def _rates_in_mode(self, x: Signal, mode: Signal, *inputs: Signal) -> Signal:
         rate = self.ki * self._error(1.0, inputs)
-        return self._joined(np.where(mode * rate > 0, 0.0, rate), self._slope(x, inputs))
+        stopped = (mode * rate > 0) | (abs(mode) == _SLIDING)
+        return self._joined(np.where(stopped, 0.0, rate), self._slope(x, inputs))
 
     def _motion(
         self, x: Signal, inputs: tuple[Signal, ...], slopes: tuple[Signal, ...]
@@ -269,7 +276,8 @@ class PID(Clocked):
         leaving = np.maximum(np.minimum(over, slope), np.minimum(under, -slope))
         returning = np.minimum(np.where(mode > 0, -over, -under), -side * slope)
         slipping = _slip(side, drift, rate) - 2 * RATE_MARGIN * abs(rate)
-        return np.where(mode == 0, leaving, np.where(abs(mode) == _SLIDING, slipping, returning))
+        guard = np.where(mode == 0, leaving, np.where(abs(mode) == _SLIDING, slipping, returning))
+        return guard - self._slack
 
     def _choose_mode(
         self,
@@ -280,14 +288,13 @@ class PID(Clocked):
         slopes: tuple[Signal, ...],
     ) -> Change | None:
         direct, direct_before = self._direct(x, inputs), self._direct(x, before)
-        slid = abs(mode) == _SLIDING
-        integral = np.where(slid, self._limit(mode) - direct_before, self._integral(x))
+        integral = self._integral(x) - np.where(abs(mode) == _SLIDING, direct_before, 0.0)
         demand = direct + integral
         over, under = demand - self.upper, self.lower - demand
         side, excess = np.where(over > under, 1.0, -1.0), np.maximum(over, under)
         drift, rate = self._motion(x, inputs, slopes)
         slides = (
-            (abs(excess) <= _ON_LIMIT * (abs(direct) + abs(integral)))
+            (abs(excess) <= _ON_LIMIT * (abs(direct) + abs(integral)) + 2 * self._slack)
             & (_slip(side, drift, rate) < RATE_MARGIN * abs(rate))
             & np.logical_not(
                 jumped(direct_before + integral, demand) & jumped(direct_before, direct)
@@ -295,7 +302,9 @@ class PID(Clocked):
         )
         new_mode = side * np.where(slides, _SLIDING, 1.0 * (excess > 0))
         new_x = x.copy()
-        new_x[: self._width] = np.where(slid & slides, self._integral(x), integral)
+        new_x[: self._width] = np.where(
+            slides, np.where(side > 0, self.upper, self.lower), integral
+        )
         return change(mode, new_mode, x, new_x)
 
     @property

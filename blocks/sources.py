@@ -172,6 +172,11 @@ class Square(Block):
         return self.bias + self.amplitude * (1.0 if self._train.after(piece)[1] else -1.0)
 
 
+def _share_of_period(omega: float) -> float:
+    """Return a step so short that no wave of this frequency can hide within it."""
+    return math.tau / float(omega) / 5 if omega else math.inf
+
+
 @dataclass(frozen=True, eq=False)
 class Sine(Block):
     """A sine wave: ``y = bias + amplitude * sin(omega * t + phase)``, in radians."""
@@ -184,6 +189,10 @@ class Sine(Block):
 
     def __post_init__(self) -> None:
         signals(self, "amplitude", "omega", "phase", "bias")
+
+    @property
+    def max_step(self) -> float:
+        return _share_of_period(np.abs(self.omega).max())
 
     def output(self, t: float) -> Signal:
         return self.bias + self.amplitude * np.sin(self.omega * t + self.phase)
@@ -209,6 +218,10 @@ class Chirp(Block):
         numbers(self, "omega0", "omega1", at_least=0, above=None if self.sweep == "linear" else 0)
         numbers(self, "duration", above=0)
         signals(self, "amplitude")
+
+    @property
+    def max_step(self) -> float:
+        return _share_of_period(max(self.omega0, self.omega1))
 
     def output(self, t: float) -> Signal:
         swept = min(t, self.duration)

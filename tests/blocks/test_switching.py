@@ -8,6 +8,7 @@ from ctrlsim import blocks as b
 
 T = np.linspace(0, 12, 49)
 FINE = np.linspace(0, 12, 48 * 2000 + 1)
+GRIP = 0.5 * FINE[1]
 
 
 def stepped(rule, u, start=0.0):
@@ -166,3 +167,27 @@ def test_a_stop_condition_ends_the_run(source, stop, end):
 def test_a_stopped_run_goes_on_to_the_next_stop():
     run = cs.Simulation(series(b.Sine(), b.Stop(upper=0.5)))
     assert_allclose([run.run(10).t[-1], run.run(10).t[-1]], [np.pi / 6, 13 * np.pi / 6])
+
+
+@pytest.mark.parametrize("solver", ["auto", "lsoda", "radau"])
+@pytest.mark.parametrize(
+    ("block", "rule"),
+    [
+        (b.Integrator(lower=-0.4, upper=0.3), lambda y, u: min(max(y + FINE[1] * u, -0.4), 0.3)),
+        (b.Backlash(0.5), lambda y, u: min(max(y, u - 0.25), u + 0.25)),
+        (b.RateLimit(0.6), lambda y, u: y + min(max(u - y, -0.6 * FINE[1]), 0.6 * FINE[1])),
+        (b.StickSlip(1, 0.5), lambda y, u: (v := y + FINE[1] * u) - min(max(v, -GRIP), GRIP)),
+    ],
+    ids=["integrator", "backlash", "rate", "friction"],
+)
+def test_leaving_a_boundary_at_a_tangent_is_not_taken_for_chatter(block, rule, solver):
+    # The input is a state, so that it carries the solver's own error.
+    source = b.ODE(lambda t, x: 2 * np.cos(2 * t) + 0.3 * np.cos(t), 0, inputs=0)
+    expected = stepped(rule, np.sin(2 * FINE) + 0.3 * np.sin(FINE))
+    assert_allclose(response(T, source, block, solver=solver), expected, atol=1e-3)
+
+
+def test_backlash_follows_a_very_stiff_input():
+    expected = stepped(lambda y, u: min(max(y, u - 0.05), u + 0.05), np.tanh(np.sin(FINE)))
+    found = response(T, b.Sine(), b.Function(np.tanh), b.LowPass(1e6), b.Backlash(0.1))
+    assert_allclose(found, expected, atol=1e-4)

@@ -32,6 +32,10 @@ def test_no_crossing_of_a_fast_wave_is_lost_in_a_diagram_without_states():
     assert_allclose(times, (np.arange(100) + 5 / 12) / 10, atol=1e-9)
 
 
+def test_a_relay_sees_every_period_of_a_long_run():
+    assert len(cs.simulate(series(b.Sine(), b.Relay(-0.9, 0.9)), 1000 * np.pi).events) == 1000
+
+
 def test_channels_that_cross_together_are_each_logged():
     events = cs.simulate(series(b.Ramp([1, 2, 1]), b.Crossing(1)), 2).events
     assert [event.index for event in events] == [1, 0, 2]

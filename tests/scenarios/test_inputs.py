@@ -46,10 +46,17 @@ def test_a_fast_sine_is_not_aliased_by_the_output_grid(lag, times):
     assert_allclose(response(times, b.Sine(1000, 200 * np.pi), lag)[-1], -1.006049, atol=1e-4)
 
 
-def test_the_peaks_of_a_sine_are_not_lost_in_a_dead_zone():
-    area = 2 * (np.sqrt(1 - 0.81) - 0.9 * np.arccos(0.9))
-    found = response(20 * np.pi, b.Sine(), b.DeadZone(-2, 0.9), b.Integrator())
-    assert_allclose(found, 10 * area, rtol=1e-3)
+@pytest.mark.parametrize("level", [0.9, 0.999])
+def test_the_peaks_of_a_sine_are_not_lost_in_a_dead_zone(level):
+    area = 2 * (np.sqrt(1 - level**2) - level * np.arccos(level))
+    found = response(200 * np.pi, b.Sine(), b.DeadZone(-2, level), b.Integrator())
+    assert_allclose(found, 100 * area, rtol=1e-3)
+
+
+def test_the_peaks_of_a_chirp_are_not_lost_behind_a_saturation():
+    t = np.linspace(0, 100, 400_001)
+    found = response(100, b.Chirp(0, 10, 100), b.Saturation(0.7, None), b.Integrator())
+    assert_allclose(found, np.trapezoid(np.maximum(np.sin(t**2 / 20), 0.7), t), rtol=1e-3)
 
 
 def test_max_step_finds_a_bump_that_no_block_announces():

@@ -1,5 +1,7 @@
 """Windup, derivative kick, limits in series, and noise that no solver changes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,6 +9,7 @@ from support.wiring import TIGHT, at, response, series, wire
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
+from ctrlsim.diagram import Change, ResetState, SetParameter
 
 solvers = pytest.mark.parametrize(
     "options",
@@ -20,6 +23,7 @@ solvers = pytest.mark.parametrize(
     ],
     ids=str,
 )
+T = np.linspace(0, 12, 25)
 REVERSAL = b.Step(10, 0.5, -0.5)
 
 
@@ -129,3 +133,58 @@ def test_integrated_noise_has_unit_variance_across_seeds():
     result = cs.simulate(diagram, 10, t_eval=[10])
     # The variance of 200 draws has a standard error of 0.1.
     assert_allclose(np.var([result[f"x{seed}"] for seed in range(200)]), 1, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("controller", "final"), [(b.PID(2, 3, lower=-1.2, upper=1.2), 1), (b.RateLimit(1), 0.5)]
+)
+def test_limits_work_around_a_plant_with_constraints(controller, final):
+    dae = b.StateSpace([[0, -1], [1, -1]], [1, 0], [0, 1], E=np.diag([1, 0]))
+    found, expected = (
+        at(wire("r > e.u1 > c > out > e.u2", r=b.Step(), e=b.Sum("+-"), c=controller, out=plant), T)
+        for plant in (dae, b.LowPass(1))
+    )
+    assert_allclose(found, expected, atol=1e-4)
+    assert_allclose(found[-1], final, atol=1e-4)
+
+
+def test_a_loop_that_comes_to_rest_just_on_a_limit_runs_on():
+    pid = b.PID(3, 3, lower=0, upper=1, b=1)
+    assert abs(at(closed_loop(pid, b.Step(5, 1, 0)), 100)) < 1e-6
+
+
+@dataclass(frozen=True)
+class Operator(cs.Block):
+    """Makes one edit at t = 5."""
+
+    edit: object
+
+    def crossings(self, t):
+        return t - 5
+
+    def on_crossing(self):
+        return Change(edits=[self.edit])
+
+
+@pytest.mark.parametrize(
+    ("block", "edit", "expected"),
+    [
+        (limited(1, 1), SetParameter("out", "upper", 9), 1.5),
+        (limited(1, 1), ResetState("out", -1), 0),
+        (b.PID(1, 1), SetParameter("out", "ki", 0), 3),
+        (b.PID(1, 0, x0=0), SetParameter("out", "ki", 2), 1.5),
+        (b.RateLimit(1), ResetState("out", -2), -1),
+    ],
+    ids=["limit", "integral", "freeze", "thaw", "rate"],
+)
+def test_an_edit_takes_effect_in_any_mode(block, edit, expected):
+    diagram = series(b.Constant(0.5), block)
+    diagram.add("operator", Operator(edit))
+    assert_allclose(at(diagram, 6), expected, atol=1e-7)
+
+
+def test_an_edit_that_would_add_a_state_is_refused_in_plain_words():
+    diagram = series(b.Constant(0.5), b.PID(1))
+    diagram.add("operator", Operator(SetParameter("out", "ki", 2)))
+    with pytest.raises(cs.SimulationError, match=r"out.*state"):
+        cs.simulate(diagram, 6)
