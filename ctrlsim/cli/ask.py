@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
         _learner(given, args.journal)  # Bad flags must not leave an empty journal behind.
     with Journal(args.journal, patience=PATIENCE) as journal:
         learner = _learner((journal.settings() or {}) | given, args.journal)
-        journal.begin(learner._settings)
+        journal.begin(learner)
         waiting = list(journal.replay(learner))
         handed = waiting if "{id}" in args.query else waiting[:1]
         continuous = not learner._settings["dt"]

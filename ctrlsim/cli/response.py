@@ -86,13 +86,15 @@ def _start(plant: Plant, design: Design, step: float) -> Array:
 
 def _run(plant: Plant, K: Array, start: Array, step: float, count: int) -> _Run:
     rows: list[tuple[Array, Array, float]] = []
+    y_ss = plant.output(plant.x_ss, plant.u_ss)[:_MOST_LINES]
     states = _stepped(plant, K, start) if plant.dt else _simulated(plant, K, start, step, count)
     # An unstable loop may leave the region where the simulator works.
     with suppress(PlantError), np.errstate(all="ignore"):
         for x in itertools.islice(states, count):
             u = plant.u_ss - K @ (x - plant.x_ss)
             distance = math.sqrt(plant.weights @ (x - plant.x_ss) ** 2)
-            rows.append((plant.output(x, u)[:_MOST_LINES].copy(), u[:_MOST_LINES], distance))
+            y = plant.output(x, u)[:_MOST_LINES] - y_ss
+            rows.append((y, (u - plant.u_ss)[:_MOST_LINES], distance))
             if distance > 1e6 * rows[0][2]:
                 break
     if not rows:
@@ -154,7 +156,7 @@ def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
         )
         distance.semilogy(run.t, np.where(run.distance > 0, run.distance, np.nan), color="black")
         distance.set_xlabel("time")
-    for row, label in zip(axes, ("outputs", "inputs", "distance from x_ss"), strict=True):
+    for row, label in zip(axes, ("y − y_ss", "u − u_ss", "distance from x_ss"), strict=True):
         row[0].set_ylabel(label)
     for ax in axes[:2, -1]:
         ax.legend(loc="best", ncols=3, fontsize="small")

@@ -51,7 +51,7 @@ def drive(
     from ctrlsim.inference.journal import Journal
 
     with Journal(journal) as book:
-        book.begin(learner._settings)
+        book.begin(learner)
         identity = fingerprint(plant)
         if book.answers and identity not in book.fingerprints:
             _confirm_plant(plant, book, bool(learner._settings.get("driven")))
@@ -175,7 +175,7 @@ def _confirm_plant(plant: Plant, journal: Journal, driven: bool) -> None:
 
     miss = size(answer(plant, witness).y - (y - _NUDGE * (y - rest)))
     single = np.array_equal(y, y.astype(np.float32))
-    rounding = (1e-6 if single else 1e-12) * (size(y) + size(request.x))
+    rounding = (1e-6 if single else 1e-13) * (size(y) + size(request.x))
     # Allow for curvature of 2 %, or for an integrator's choice of other steps.
     allowed = (0.2 if request.kind == "run" else 0.02) * _NUDGE * size(y - rest) + rounding
     if not miss <= allowed:

@@ -11,7 +11,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -64,24 +64,28 @@ class Journal:
         vectors = self._file.vectors(start)
         return {name: _decode(name, code, vectors) for name, code in start["settings"].items()}
 
-    def begin(self, settings: Mapping[str, Any]) -> None:
-        """Write the settings to a new journal, or check them against an old one's."""
+    def begin(self, learner: Learner) -> None:
+        """Write a fresh learner's settings to a new journal, or check them against an old one's."""
         vectors: dict[str, Array] = {}
-        codes = {name: _encode(name, value, vectors) for name, value in settings.items()}
+        codes = {name: _encode(name, value, vectors) for name, value in learner._settings.items()}
         stored = self.settings()
         if stored is None:
             self._add({"record": "start", "release": __version__, "settings": codes}, vectors)
         else:
             given = {name: _decode(name, code, vectors) for name, code in codes.items()}
             self._compare(stored, given)
-        self._x_ss, self._u_ss = settings["x_ss"], settings["u_ss"]
-        self._drift = 0.0 if stored is None else _norm(stored["x_ss"] - self._x_ss)
+            point = {name: stored[name] for name in _POINT}
+            if not all(np.array_equal(given[name], point[name]) for name in _POINT):
+                # A steady state that another machine computed differs by rounding, which is not
+                # small beside a query's step. So the learner starts again from the journal's.
+                Learner.__init__(learner, **learner._settings | point)
+        self._x_ss, self._u_ss = learner._settings["x_ss"], learner._settings["u_ss"]
         self._sizes = {old: _norm(self.sample(old).x - self._x_ss) for old in self._unused}
 
     def recall(self, index: int, request: Request) -> Sample | None:
         """Return the stored answer to a request. Each is used once, as a noisy plant needs."""
         size = _norm(request.x - self._x_ss)
-        slack = self._slack(request)
+        slack = _allowance(request.x, self._x_ss)
         near = [old for old in self._unused if abs(self._sizes[old] - size) <= slack]
         for record in sorted(near, key=lambda old: old["index"] != index):
             if self._matches(record, request):
@@ -158,9 +162,6 @@ class Journal:
                 self.answers = [old for old in self.answers if old.fields.get("id") != record["id"]]
             self.answers.append(record)
 
-    def _slack(self, request: Request) -> float:
-        return _allowance(request.x, self._x_ss) + 2 * self._drift
-
     def _matches(self, record: Record, request: Request) -> bool:
         if record["kind"] != request.kind:
             return False
@@ -168,7 +169,7 @@ class Journal:
             return False
         old = self.sample(record)
         same_input = _norm(old.u - request.u) <= _allowance(request.u, self._u_ss)
-        return same_input and _norm(old.x - request.x) <= self._slack(request)
+        return same_input and _norm(old.x - request.x) <= _allowance(request.x, self._x_ss)
 
     def _compare(self, stored: dict[str, Any], given: dict[str, Any]) -> None:
         # An argument that one release has and another lacks counts as given by its default.

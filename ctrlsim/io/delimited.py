@@ -62,6 +62,8 @@ def read_table(
         return _body(_rows(lines, delimiter, path, first.line), title, len(names), path)
 
     mark, grouped = (decimal, True) if decimal else _find_decimal(body(), delimiter, path)
+    if table := _tabulate_clean(lines, first.line, names, delimiter, mark, path):
+        return table
     return _tabulate(body(), names, mark, grouped, path)
 
 
@@ -244,6 +246,26 @@ def _find_decimal(rows: Iterator[_Row], delimiter: str, path: Path) -> tuple[str
         )
     mark = max(".,", key=votes.__getitem__)
     return mark, mark in grouped
+
+
+def _tabulate_clean(
+    lines: list[str], start: int, names: Sequence[str], delimiter: str, mark: str, path: Path
+) -> Table | None:
+    """Read rows that are all finite numbers, several times faster; None if any is not."""
+    numbers = [n for n in range(start, len(lines) + 1) if lines[n - 1].strip()]
+    rows: Iterable[str] = (lines[n - 1] for n in numbers)
+    if mark == ",":
+        if delimiter == "," or any("." in lines[n - 1] for n in numbers):
+            return None
+        rows = (row.replace(",", ".") for row in rows)
+    try:
+        array = np.loadtxt(rows, comments=None, delimiter=delimiter.strip(" ") or None, ndmin=2)
+    except ValueError:
+        return None
+    if array.shape != (len(numbers), len(names)) or not np.isfinite(array).all():
+        return None
+    columns = [Column(name, values, {}) for name, values in zip(names, array.T, strict=True)]
+    return Table(path, columns, lambda row: f"line {numbers[row]}")
 
 
 def _tabulate(

@@ -6,7 +6,7 @@ import struct
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
@@ -20,7 +20,11 @@ _OBJECT = Unreadable(
     "it is a MATLAB object, which only MATLAB can open. Save plain arrays, as from "
     "[A,B,C,D,E] = dssdata(sys) or table2struct(T, 'ToScalar', true)."
 )
-_COMPRESSED = 15
+# The format's codes for the types of elements, and for the classes of arrays.
+_MATRIX, _COMPRESSED = 14, 15
+_ELEMENTS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, 16, 17, 18}
+_TEXT, _SPARSE, _LAST_NUMERIC, _OPAQUE = 4, 5, 15, 17
+_COMPLEX = 0x800
 
 
 def read_v5(path: Path) -> Variables:
@@ -49,9 +53,34 @@ def _unpacked_size(path: Path) -> int:
             if kind == _COMPRESSED:
                 inner = zlib.decompressobj().decompress(file.read(min(size, 4096)), 8)
                 size = struct.unpack(f"{order}II", inner)[1]
+            elif kind == _MATRIX:
+                _check_matrix(file, order, end)
             total += size
             file.seek(end)
     return total
+
+
+def _check_matrix(file: BinaryIO, order: str, end: int) -> None:
+    """Check an uncompressed variable's tags. It has no checksum, and SciPy crashes on a bad one."""
+    kinds, flags = [], 0
+    while (start := file.tell()) < end:
+        kind, size = struct.unpack(f"{order}II", file.read(8))
+        if kind >> 16:
+            kind, size = kind & 0xFFFF, 0  # Up to four bytes lie within the tag.
+        if kind not in _ELEMENTS or start + 8 + size > end:
+            raise ValueError(f"a bad tag at byte {start}")
+        if kind == _MATRIX:
+            _check_matrix(file, order, start + 8 + size)
+        elif not kinds:
+            (flags,) = struct.unpack(f"{order}I", file.read(4))
+        elif len(kinds) == 1 and size < 8 and flags & 0xFF != _OPAQUE:
+            raise ValueError(f"fewer than two dimensions at byte {start}")
+        kinds.append(kind)
+        file.seek(start + 8 + size + -size % 8)
+    # After flags, shape and name come the values, their imaginary part, and a sparse one's indices.
+    count = 4 + bool(flags & _COMPLEX) + 2 * (flags & 0xFF == _SPARSE)
+    if _TEXT <= flags & 0xFF <= _LAST_NUMERIC and (len(kinds) < count or _MATRIX in kinds):
+        raise ValueError(f"a variable that ends at byte {end} lacks a part")
 
 
 def _flatten(name: str, value: Any, into: Variables, path: Path, depth: int) -> None:

@@ -159,6 +159,19 @@ def test_a_file_that_is_cut_short_is_refused(mat):
             cs.load_model(path)
 
 
+def test_a_damaged_byte_in_an_uncompressed_file_never_crashes_the_reader(tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", {"s": {"A": sp.csc_array([[2.0]]), "B": 1.0, "n": "ab"}})
+    whole, refused = (tmp_path / "m.mat").read_bytes(), 0
+    for place in range(128, len(whole)):
+        if place % 4 < 2:
+            (tmp_path / "m.mat").write_bytes(whole[:place] + b"\x08" + whole[place + 1 :])
+            try:
+                cs.load_model(tmp_path / "m.mat")
+            except cs.FileError:
+                refused += 1
+    assert refused > 20
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
