@@ -81,6 +81,7 @@ class Block:
     - ``dt``: the sampling period; 0 is continuous. The ticks are at ``dt_offset + tick * dt``.
       A sampled block's outputs are held between its ticks. Before the first they are those of
       its initial state and zero inputs.
+    - ``max_step``: for a source that oscillates, the longest solver step that cannot miss a swing.
     - ``crossing_direction``: +1 (rising), −1 (falling) or 0 (both, the default); or one a crossing.
 
     **Equations**
@@ -132,7 +133,7 @@ class Block:
             return ("u",)
         ports: dict[str, None] = {}
         starred = False
-        for name in _equation_names(type(self)):
+        for name in _equation_names(self):
             if method := self.method(name):
                 names, star = parameters_of(method)
                 starred |= star
@@ -142,7 +143,7 @@ class Block:
     @property
     def output_ports(self) -> tuple[str, ...]:
         """The outputs' names: by default ``y``, or those of the ``output_<port>`` methods."""
-        named = tuple(name[7:] for name in _equation_names(type(self)) if _is_port_method(name))
+        named = tuple(name[7:] for name in _equation_names(self) if _is_port_method(name))
         return (("y",) if self.method("output") else ()) + named or (
             ("y",) if self.method("matrices") else ()
         )
@@ -223,8 +224,13 @@ def _is_port_method(name: str) -> bool:
     return name.startswith("output_") and name not in ("output_ports", "output_jacobian")
 
 
+def _equation_names(block: Block) -> tuple[str, ...]:
+    kind: type = type(block)
+    return _equations_of_class(kind)
+
+
 @lru_cache(maxsize=1024)
-def _equation_names(kind: type) -> tuple[str, ...]:
+def _equations_of_class(kind: type) -> tuple[str, ...]:
     """Return the names of a class's equations, in the order in which they were written."""
     names = {
         name: None

@@ -169,7 +169,7 @@ class Diagram:
         raise WiringError(f"{block} has {len(ports)} {side}s. Name one of them: {choices}.")
 
     def draw(self, ax: Any = None) -> Any:
-        """Draw the block diagram with matplotlib."""
+        """Draw the block diagram with matplotlib, and return the figure."""
         from ctrlsim.plot.drawing import draw_diagram
 
         return draw_diagram(self, ax=ax)

@@ -46,7 +46,7 @@ class SetParameter:
 
 @dataclass(frozen=True, eq=False)
 class ResetState:
-    """Replace the state of ``block``. A sampled block shows it when it next ticks."""
+    """Replace the state of ``block``, and restart its mode. A sampled one shows it at a tick."""
 
     block: str
     x: Any

@@ -14,16 +14,22 @@ MOST_SAMPLES = 1000
 
 
 def first_crossing(
-    g: Watched, a: float, ga: Values, b: float, gb: Values, directions: Sequence[int]
-) -> tuple[float, Values, list[int]]:
-    """Return the time just after the first crossing in ``(a, b]``, ``g`` there, and which crossed.
+    g: Watched,
+    start: tuple[float, Values],
+    stop: tuple[float, Values],
+    directions: Sequence[int],
+    budget: int,
+) -> tuple[float, Values, list[int], bool]:
+    """Return the time just after the first crossing in a step, ``g`` there, and which crossed.
 
-    Without a crossing in one of the wanted ``directions``, return ``b``, ``gb`` and an empty list.
+    Without a crossing in one of the wanted ``directions``, return ``stop`` and an empty list.
+    Last comes whether the ``budget`` of samples was spent in vain.
+
     An interval is split until, twice running, each entry of ``g`` either keeps well clear of zero
     or is nearly straight.
     """
+    (a, ga), (b, gb) = start, stop
     resolution = 1e-15 * max(abs(b), b - a)
-    budget = MOST_SAMPLES
     ahead = [(b, gb, 0)]
     while ahead:
         b, gb, passes = ahead.pop()
@@ -38,9 +44,9 @@ def first_crossing(
             for i in crossed:
                 if (ga[i] > 0) != (gb[i] > 0):
                     b, gb = _locate(g, i, a, ga[i], b, gb, resolution)
-            return b, gb, _crossed(ga, gb, directions)
+            return b, gb, _crossed(ga, gb, directions), False
         a, ga = b, gb
-    return b, gb, []
+    return b, gb, [], not budget
 
 
 def _is_simple(ga: Values, gm: Values, gb: Values) -> bool:

@@ -12,9 +12,9 @@ from ctrlsim.diagram import Change, Edit
 from ctrlsim.engine.crossings import Values
 from ctrlsim.engine.nodes import Node
 from ctrlsim.engine.program import Program, State
+from ctrlsim.engine.rates import Rates
 from ctrlsim.engine.result import Event
-from ctrlsim.engine.stepper import explicit_rhs
-from ctrlsim.engine.variables import Call, ShapeError, Var, names_of
+from ctrlsim.engine.variables import Call, ShapeError, names_of
 from ctrlsim.errors import InputError, SimulationError
 
 MOST_ROUNDS = 100
@@ -29,8 +29,6 @@ class Watch:
     ----------
     values : sequence of float
         Every block's crossing functions, as last seen; None before the start.
-    time_scale : float
-        The length of the run, from which slopes take their step.
     edits, stops : list
         What blocks have asked for, for the scheduler to take.
     """
@@ -58,12 +56,7 @@ class Watch:
             )
         self.active = bool(self.calls or self.settling)
         self.values: Values | None = None
-        self.time_scale = 1.0
-        self._rates = [pair for node in nodes if node.extras for pair in node.derived("_rate")]
-        self._befores = [pair for node in nodes if node.extras for pair in node.derived("_before")]
-        self._read_befores = _reader(program, self._befores)
-        self._read_rates = _reader(program, self._rates)
-        self._slope = explicit_rhs(program, "A block that takes u_rate") if self._rates else None
+        self.rates = Rates(program)
         self._history: dict[Flip, tuple[float, float, float, int]] = {}
         self._burst = (0.0, 0)
         self._flipped: list[Flip] = []
@@ -79,39 +72,18 @@ class Watch:
         parts = (f"*{v.name}.tolist()" if v.wide else ", ".join(names_of([v])) for v in outs)
         source.add(f"return ({', '.join(parts)},)")
         crossings = source.compile()
-        if not self._rates:
+        if not self.rates.rates:
             return crossings
 
         def with_rates(t: float, X: State) -> Values:
-            self._store_rates(t, X)
+            self.rates.store_rates(t, X)
             return crossings(t, X)
 
         return with_rates
 
-    def _store_rates(self, t: float, X: State) -> None:
-        """Differentiate the signals along the tangent, by a one-sided formula of second order."""
-        if self._slope is None:
-            return
-        h = (t + max(2.0**-20 * min(self.time_scale, 1.0), 4096 * math.ulp(t))) - t
-        slope = self._slope(t, X) if self.program.n else ()
-        samples = [self._read_rates(t, X)]
-        for step in (h, 2 * h):
-            if self.program.small:
-                moved = [x + step * v for x, v in zip(X, slope, strict=True)]
-            else:
-                moved = X + step * slope  # type: ignore[operator]
-            samples.append(self._read_rates(t + step, moved))
-        for (var, _), u0, u1, u2 in zip(self._rates, *samples, strict=True):
-            var.put(self.program.namespace, (4 * (u1 - u0) - (u2 - u0)) / (2 * h))
-
-    def remember(self, t: float, X: State) -> None:
-        """Store the ``u_before`` arguments."""
-        for (var, _), value in zip(self._befores, self._read_befores(t, X), strict=True):
-            var.put(self.program.namespace, value)
-
     def adopt(self, old: Watch) -> None:
         """Carry on from the watch of the diagram as it was before an edit."""
-        self.time_scale = old.time_scale
+        self.rates.time_scale = old.rates.time_scale
         if [(n.name, i) for n, i in old.owners] == [(n.name, i) for n, i in self.owners]:
             self.values, self._history, self._burst = old.values, old._history, old._burst
             self._flipped = old._flipped
@@ -136,7 +108,7 @@ class Watch:
         settling = [node for node in self.settling if not node.dt or due[program.clock_of(node)]]
         culprit = ""
         for _ in range(MOST_ROUNDS):
-            self._store_rates(t, X)
+            self.rates.store_rates(t, X)
             flips, self._flipped = self._flipped, []
             real = []
             for place, rising in flips:  # all see the same signals, but each its block's last state
@@ -186,7 +158,7 @@ class Watch:
 
     def _rebase(self, t: float, X: State, nodes: list[Node]) -> None:
         """Let pass the jumps that blocks' own changes of mode have caused."""
-        self._store_rates(t, X)
+        self.rates.store_rates(t, X)
         for node in nodes:
             if node in self.spans and self.values is not None:
                 self._flips(self.measure(t, X), self.spans[node])
@@ -215,7 +187,7 @@ class Watch:
         """Raise if crossings are piling up, so that time would never get past some point."""
         name = self.owners[flips[0][0]][0].name
         last, count = self._burst
-        self._burst = t, count + 1 if t - last < 1e-9 * max(t, self.time_scale) else 0
+        self._burst = t, count + 1 if t - last < 1e-9 * max(t, self.rates.time_scale) else 0
         if self._burst[1] > MOST_ROUNDS:
             raise SimulationError(
                 f"the crossings of {name} come without end (Zeno behaviour, or chattering). "
@@ -242,10 +214,6 @@ def apply_change(program: Program, node: Node, change: Change, X: State) -> Stat
         return X if change.x is None else program.with_state(node, change.x, X)
     except (ShapeError, ValueError) as error:
         raise SimulationError(f"{node.name} asked for a new state, but {error}.") from None
-
-
-def _reader(program: Program, pairs: list[tuple[Var, Var]]) -> Callable[[float, State], list[Any]]:
-    return program.reader([source for _, source in pairs]) if pairs else lambda t, X: []
 
 
 def _checked(call: Call | None, namespace: dict[str, Any]) -> Change | None:

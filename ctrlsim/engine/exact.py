@@ -116,7 +116,7 @@ class Exact(Stepper):
         self._windows, self._longest = [window], window.longest_step()
 
     def _open_whole(self, length: float) -> None:
-        """Use ``[x; b]`` itself as the coordinates, so that all windows share their exponentials."""
+        """Use ``[x; b]`` itself as coordinates, so that all windows share their exponentials."""
         n, c = self.program.n, np.concatenate((self._x0, self._b))
         if self._whole is None:
             M = np.zeros((2 * n, 2 * n))

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ctrlsim.engine.program import Program, State
+from ctrlsim.engine.program import SMALL, Program, State
 from ctrlsim.engine.stepper import TRIAL_ERRORS, Settings, StepFailure, Stepper, explicit_rhs, rms
 
 NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
@@ -99,9 +99,10 @@ def _attempt(f: Any, t: float, end: float, X: Any, K0: Any, rtol: float, atol: f
         rows[j + 2] = f(end if node == 1 else t + node * h, Y)
     scale = np.maximum(np.abs(X), np.abs(Y))
     scale += atol / rtol
-    # The worst entry counts: a mean would let thousands of quiet states hide one that is wrong.
-    error = float(np.abs(weights[6].dot(rows) / scale).max() + 0.0 * Y.sum()) / rtol
-    return error * error, Y, before, rows[1:]
+    squares = np.square(weights[6].dot(rows) / scale)
+    # Thousands of quiet states must not hide one that is wrong any better than a few would.
+    error = max(squares.sum() / X.size, squares.max() / SMALL) + 0.0 * Y.sum()
+    return float(error) / rtol**2, Y, before, rows[1:]
 
 
 def _interpolant(t0: float, h: float, X: Any, Y: Any, K: Any) -> Callable[[float], State]:
@@ -125,6 +126,8 @@ class DormandPrince(Stepper):
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
         self.f = explicit_rhs(program, "solver='rk45'")
+        self.attempt: Attempt
+        self.interpolant: Callable[..., Callable[[float], State]]
         self.attempt, self.interpolant = (
             unrolled(program.n) if program.small else (_attempt, _interpolant)
         )

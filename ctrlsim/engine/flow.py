@@ -8,14 +8,17 @@ from time import monotonic
 
 import numpy as np
 
+from ctrlsim._checks import as_number
 from ctrlsim.engine.clocks import SAME
-from ctrlsim.engine.crossings import first_crossing
+from ctrlsim.engine.crossings import MOST_SAMPLES, first_crossing
 from ctrlsim.engine.delays import Delays
 from ctrlsim.engine.events import Flip, Watch
 from ctrlsim.engine.exact import Exact, fastest_rate
 from ctrlsim.engine.explicit import DormandPrince
 from ctrlsim.engine.lowrank import factorise
 from ctrlsim.engine.lsoda import Lsoda
+from ctrlsim.engine.netlist import is_live
+from ctrlsim.engine.nodes import Node
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.radau import Radau, algebraic_parts
 from ctrlsim.engine.recorder import NEAR, Recorder
@@ -28,6 +31,8 @@ FIXED = ("rk4", "euler")
 # Unless told otherwise, a run takes at least this many steps, and logs at least this many times.
 FEWEST_STEPS = 50
 FEWEST_ROWS = 200
+# The most rows that are logged just to show a source's swings.
+MOST_ROWS = 20_000
 # A solver that takes this many steps over a thousandth of the run is stuck.
 CRAWL = 200_000
 
@@ -41,6 +46,8 @@ class Flow:
         How far it has got. They are valid also after `advance` has raised.
     gap : float
         The longest stretch that may go by without a step and, by default, without a logged row.
+    before_jump : tuple or None
+        If `advance` has stopped at a jump that no block announced, ``(t, X)`` just before it.
     """
 
     def __init__(
@@ -57,18 +64,36 @@ class Flow:
         self.moving = bool(program.n) or any(var.live for var in program.signals)
         self.moving |= any(var.live for call in watch.calls for var in call.reads)
         self.span = self.max_step = self.gap = self._row_gap = math.inf
+        self.before_jump: tuple[float, State] | None = None
+        self._swinging, self._driving = self._find_swinging()
+        self._samples = MOST_SAMPLES
         self._reach = delays.shortest
         self._undecided = settings.solver == "auto" and bool(program.n)
         self.stepper = self._first_stepper()
 
     def aim(self, span: float) -> None:
-        """Set the limits that follow from the length of the run."""
+        """Set the limits that follow from the length of the run, and from its sources."""
         self.span, fixed = span, self.settings.step
-        self.max_step = self.settings.max_step or (span / FEWEST_STEPS if self.moving else math.inf)
-        self.max_step = fixed or self.max_step
-        dense = self.moving and self.recorder.grid is None and not fixed
-        self._row_gap = span / FEWEST_ROWS * (1 + 1e-9) if dense else math.inf
+        limit = self.settings.max_step or (span / FEWEST_STEPS if self.moving else math.inf)
+        self.max_step = fixed or min(limit, _least_max_step(self._driving))
+        self._row_gap = math.inf
+        if self.moving and self.recorder.grid is None and not fixed:
+            swing = math.inf if self.program.clocks.periods else _least_max_step(self._swinging)
+            self._row_gap = min(span / FEWEST_ROWS, max(swing / 3, span / MOST_ROWS)) * (1 + 1e-9)
         self.gap = min(self.max_step * (1 + 1e-9), self._row_gap)
+
+    def _find_swinging(self) -> tuple[list[Node], list[Node]]:
+        """Return the blocks with a ``max_step``, and those of them that the solver must follow."""
+        program = self.program
+        swinging = [node for node in program.nodes.values() if hasattr(node.block, "max_step")]
+        if not swinging:
+            return [], []
+        calls = program.derivatives + self.watch.calls
+        wanted = [var for call in calls for var in call.reads] + list(program.delayed.values())
+        wanted += [source for _, source in self.watch.rates.rates]
+        calls += [call for group in program.netlist.upstream(wanted, is_live) for call in group]
+        followed = {call.node for call in calls}
+        return swinging, [node for node in swinging if node in followed]
 
     def _first_stepper(self) -> Stepper:
         program, settings, solver = self.program, self.settings, self.settings.solver
@@ -117,7 +142,7 @@ class Flow:
             self.stepper = self._exact()
 
     def _stiff_stepper(self, target: float) -> Stepper | None:
-        """Return a better solver for a stiff problem, if enough is left to do for a change to pay."""
+        """Return a better solver for a stiff problem, if enough is left for a change to pay."""
         program, h = self.program, self.stepper.h
         if self.span - self.t < (2000 if program.small else 200) * h or target - self.t < 3 * h:
             return None
@@ -143,6 +168,7 @@ class Flow:
         Stop after one step if ``once``. ``poll`` is called now and then.
         The point reached is left for the caller to log.
         """
+        self.before_jump = None
         if target - self.t <= SAME * target or not (self.moving or self.recorder.grid):
             self.t = target
             return []
@@ -150,7 +176,7 @@ class Flow:
             self._decide(target - self.t)
         stepper = self._start(self.stepper, target)
         recorder, halt = self.recorder, self.program.namespace["halt"]
-        watching, delayed = bool(self.watch.calls), bool(self.delays.live)
+        watching, delayed = self.watch.active, bool(self.delays.live)
         automatic, every_step = self.settings.solver == "auto", recorder.grid is None
         steps, next_poll, checkpoint = 0, monotonic() + 0.1, self.t
         flips: list[Flip] = []
@@ -166,10 +192,11 @@ class Flow:
                 continue
             if watching:
                 end, X, flips = self._watch(t, end, X)
+            final = bool(flips or end >= target or self.before_jump)
             if end - t > self._row_gap or not every_step:
-                self._log_within(t, end, flips or end >= target)
+                self._log_within(t, end, final)
             self.t, self.X = end, X
-            if flips or end >= target or once or halt:
+            if final or once or halt:
                 return flips
             if every_step:
                 recorder.log(end, X)
@@ -194,18 +221,26 @@ class Flow:
             )
 
     def _watch(self, t: float, end: float, X: State) -> tuple[float, State, list[Flip]]:
+        """Cut a step short at its first crossing or jump."""
         watch, at, measure = self.watch, self.stepper.at, self.watch.measure
-        hit, watch.values, crossed = first_crossing(
-            lambda s: measure(s, at(s)),
-            t,
-            watch.values or (),
-            end,
-            measure(end, X),
-            watch.directions,
-        )
-        return hit, X if hit == end else at(hit), [(i, watch.values[i] > 0) for i in crossed]
+        jump = watch.rates.find_jump(t, end, at) if watch.rates.may_jump else None
+        if jump:
+            end, X = jump[0], at(jump[0])
+        crossed: list[int] = []
+        if watch.calls and end > t:
+            start, stop = (t, watch.values or ()), (end, measure(end, X))
+            hit, watch.values, crossed, spent = first_crossing(
+                lambda s: measure(s, at(s)), start, stop, watch.directions, self._samples
+            )
+            # A search that has spent all its samples for nothing was looking at noise.
+            self._samples = max(self._samples // 2, 100) if spent else MOST_SAMPLES
+            end, X = hit, X if hit == end else at(hit)
+        if jump and not crossed:
+            self.before_jump = end, X
+            return jump[1], at(jump[1]), []
+        return end, X, [(i, (watch.values or ())[i] > 0) for i in crossed]
 
-    def _log_within(self, t: float, end: float, final: object) -> None:
+    def _log_within(self, t: float, end: float, final: bool) -> None:
         recorder, at = self.recorder, self.stepper.at
         if recorder.grid is None:
             count = math.ceil((end - t) / self._row_gap)
@@ -244,3 +279,11 @@ class Flow:
             delays.cut(t)
             stepper.start(t, X, target)
             self._reach = (end - t) / 8
+
+
+def _least_max_step(nodes: list[Node]) -> float:
+    limits = (getattr(node.block, "max_step", None) for node in nodes)
+    return min(
+        (as_number(h, "max_step", above=0) for h in limits if h not in (None, math.inf)),
+        default=math.inf,
+    )

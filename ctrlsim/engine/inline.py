@@ -113,7 +113,7 @@ class Inliner:
             name = f"{call.name}_{path}"
             self.namespace[name] = answer.function
             return _stored(call, f"{name}({', '.join(map(_passed, answer.args))})")
-        entries = []
+        entries: list[Any] = []
         for var, value in zip(call.outs, answer if len(call.outs) > 1 else [answer], strict=True):
             flat = [value] if isinstance(value, Symbol | float) else _flat(value)
             if len(flat) != var.size:
@@ -123,6 +123,15 @@ class Inliner:
         if not tape.forks and None not in rows:
             self._slopes[call] = Slopes([row or {} for row in rows], [])
         return [_assignment(call, [_as_float(entry) for entry in entries])]
+
+
+def is_pure(call: Call) -> bool:
+    """Say whether a method runs on its first values without reaching outside the sandbox."""
+    try:
+        sandboxed(call.fn)(*call.values(lambda var: var.value if var.scalar else var.value.copy()))
+    except Exception:
+        return False
+    return True
 
 
 def indented(lines: list[str]) -> list[str]:

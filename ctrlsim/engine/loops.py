@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,24 @@ class LoopSolver:
             f"{describe(self.group)} {reason}. "
             "Check its signs and gains, or break it with a lag or a UnitDelay."
         ) from failure
+
+    def scalar(self, g: Callable[[float], float]) -> float:
+        """Solve for one torn number: by secants on floats if that goes well, else as above."""
+        if self.inverse is not None:
+            z, inverse = self.z.item(), self.inverse.item()
+            with suppress(ArithmeticError, ValueError):
+                r = g(z) - z
+                for _ in range(12):
+                    step = inverse * r
+                    if abs(step) <= TOLERANCE * abs(z) and abs(inverse) < 1e9:
+                        self.z[0], self.inverse[0, 0] = z - step, inverse
+                        return z - step
+                    z -= step
+                    r, before = g(z) - z, r
+                    if not abs(r) < abs(before):
+                        break
+                    inverse = step / (before - r)
+        return self(lambda z: np.array([g(z.item())])).item()
 
     def _attempts(self, residual: Callable[[Array], Array]) -> list[Callable[[], Array]]:
         def hybrid(start: Array) -> Array:

@@ -144,7 +144,7 @@ class Model:
         X = evaluate(self._write(v))
         if watch.active:
             watch.values, watch.edits = None, []
-            watch.remember(self.t, X)
+            watch.rates.store_befores(self.t, X)
             watch.resolve(self.t, X, program.clocks.none_due, evaluate, [])
         return self._read()
 

@@ -71,7 +71,7 @@ class Node:
         self.state: Var | None = None
         self.spreads = state is FRESH
         if state is FRESH:
-            state = self._initial_state(diagram)
+            state = initial_state(block, diagram)
         if matrices := block.method("matrices"):
             self._bind_matrices(Matrices(*matrices()), state)
         else:
@@ -125,12 +125,6 @@ class Node:
             as_number(dt, f"{self.name}'s dt", at_least=0),
             as_number(offset, f"{self.name}'s dt_offset", at_least=0),
         )
-
-    def _initial_state(self, diagram: Diagram) -> Any:
-        if method := self.block.method("initial_state"):
-            return method(diagram) if parameters_of(method)[0] else method()
-        x0 = getattr(self.block, "x0", None)
-        return x0 if isinstance(x0, float | np.ndarray | None) else copy.deepcopy(x0)
 
     def _make_state(self, value: Any) -> Var:
         label, name = f"the state of {self.name}", f"x{self.index}"
@@ -222,15 +216,17 @@ class Node:
         if key not in ("mode", "tick", "piece", *SUFFIXES):
             raise WiringError(f"{where}, which is no input of it. {suggest(name, self.inputs)}")
         if name not in self.extras:
-            value: Any = getattr(self.block, "mode0", 0) if key == "mode" else 0.0
             self.extras[name] = var = Var(
                 f"e{self.index}n{len(self.extras)}",
                 f"{self.name}'s {name}",
-                0 if key == "tick" else copy.deepcopy(value),
+                0 if key == "tick" else self.first_mode() if key == "mode" else 0.0,
                 opaque=key in ("mode", "tick"),
             )
             var.live = key in ("_delayed", "_rate")
         return self.extras[name]
+
+    def first_mode(self) -> Any:
+        return copy.deepcopy(getattr(self.block, "mode0", 0))
 
     def derived(self, suffix: str) -> list[tuple[Var, Var]]:
         """Return each ``<port><suffix>`` argument with the input from which it comes."""
@@ -241,7 +237,8 @@ class Node:
         ]
 
     def _bind_matrices(self, form: Matrices, state: Any) -> None:
-        A, B, C, D, E = (M if M is None else _matrix(M) for M in form)
+        A, B, C = map(_matrix, form[:3])
+        D, E = (M if M is None else _matrix(M) for M in form[3:])
         n, p, q = A.shape[0], B.shape[1], C.shape[0]
         for letter, M, shape in zip(
             "ABCDE", (A, B, C, D, E), ((n, n), (n, p), (q, n), (q, p), (n, n)), strict=True
@@ -271,8 +268,8 @@ class Node:
     def _linear_state(self, value: Any, n: int) -> Var:
         if value is None:
             return Var(f"x{self.index}", f"the state of {self.name}", np.zeros(n))
-        if np.size(value) not in (1, n):
-            raise WiringError(f"{self.name} has {n} states, but its x0 has {np.size(value)}.")
+        if np.size(value) not in (1 if self.spreads else n, n):
+            raise WiringError(f"{self.name} has {n} states, but is given {np.size(value)}.")
         return self._make_state(np.broadcast_to(np.ravel(value), n))
 
     def _spans(self, ports: dict[str, Var], total: int) -> list[tuple[Var, slice]]:
@@ -305,6 +302,13 @@ class Node:
         call.matrices = matrices
         self.calls.append(call)
         return call
+
+
+def initial_state(block: Block, diagram: Diagram) -> Any:
+    if method := block.method("initial_state"):
+        return method(diagram) if parameters_of(method)[0] else method()
+    x0 = getattr(block, "x0", None)
+    return x0 if isinstance(x0, float | np.ndarray | None) else copy.deepcopy(x0)
 
 
 def _matrix(M: Matrix) -> Matrix:

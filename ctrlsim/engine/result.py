@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -144,11 +144,21 @@ class Result:
     def __iter__(self) -> Iterator[str]:
         return iter(self._table.columns)
 
-    def plot(self, *names: str) -> Any:
-        """Plot the named signals against time; by default a choice of those recorded."""
+    def plot(self, *names: str | Sequence[str], ax: Any = None) -> Any:
+        """Plot signals against time, and return the figure.
+
+        Each name gets a panel, and a list of names shares one; by default a choice of those
+        recorded. ``ax`` is your own axes, one for each panel.
+        """
         from ctrlsim.plot.signals import plot_result
 
-        return plot_result(self, names)
+        return plot_result(self, names, ax)
+
+    def draw(self) -> Any:
+        """Draw the diagram before and after the run's edits, and return the figure."""
+        from ctrlsim.plot.drawing import draw_rewiring
+
+        return draw_rewiring(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the signals to a ``.csv``, ``.npz`` or ``.mat`` file."""
@@ -165,7 +175,7 @@ class Result:
     def __repr__(self) -> str:
         t = self.t
         span = f" from {t[0]:g} to {t[-1]:g}" if t.size else ""
-        counts = {"events": self.events, "rewirings": self.rewirings}
+        counts: dict[str, list[Any]] = {"events": self.events, "rewirings": self.rewirings}
         more = "".join(f", {len(items):,} {kind}" for kind, items in counts.items() if items)
         return f"<Result: {len(self.names):,} signals at {t.size:,} times{span}{more}>"
 

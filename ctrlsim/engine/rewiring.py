@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ctrlsim.diagram import Connect, Diagram, Disconnect, Edit, ResetState, SetParameter
-from ctrlsim.engine.nodes import Node
+from ctrlsim.diagram import Connect, Diagram, Disconnect, Edit, ResetState, SetParameter, Subsystem
+from ctrlsim.engine.nodes import Node, initial_state
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.variables import Call, ShapeError, several, signal
 from ctrlsim.errors import InputError, WiringError
@@ -26,7 +27,7 @@ def absolute(edit: Any, by: str) -> Edit:
     return dataclasses.replace(edit, **names)
 
 
-def edited(diagram: Diagram, edits: list[Edit]) -> Diagram:
+def edited(diagram: Diagram, edits: Sequence[Edit]) -> Diagram:
     """Return a copy with the edits made. All of one block's parameters change together."""
     diagram = diagram.copy()
     parameters: dict[str, dict[str, Any]] = {}
@@ -43,18 +44,32 @@ def edited(diagram: Diagram, edits: list[Edit]) -> Diagram:
     return diagram
 
 
+def _parent(diagram: Diagram, name: str) -> Diagram:
+    outer = diagram[path] if (path := name.rpartition("/")[0]) else None
+    return outer.diagram if isinstance(outer, Subsystem) else diagram
+
+
+def check_state_size(program: Program, diagram: Diagram, name: str) -> None:
+    """Raise if a block's new parameters need a state of another size than it has."""
+    state, block = program.nodes[name].state, program.netlist.widened(name, diagram[name])
+    if (state and state.opaque) or not block.method("initial_state"):
+        return
+    fresh = initial_state(block, _parent(diagram, name))
+    size, needed = state.size if state else 0, 0 if fresh is None else np.size(fresh)
+    if size != needed and not (size and needed and np.ndim(fresh) == 0):
+        raise WiringError(f"the size of {name}'s state would change from {size} to {needed}.")
+
+
 def retune(program: Program, diagram: Diagram, name: str, X: State) -> bool:
     """Swap a block for its edited self within the program. Return whether that could be done."""
     old = program.nodes.get(name)
     if old is None or not old.tuned or old.mass is not None or old.delay:
         return False
-    outer = name.rpartition("/")[0]
-    parent = diagram[outer].diagram if outer else diagram  # type: ignore[attr-defined]
     block = program.netlist.widened(name, diagram[name])
     if (block.input_ports, block.output_ports) != (tuple(old.inputs), tuple(old.outputs)):
         return False
     state = program.state_of(old, X)
-    new = Node(old.index, name, block, parent, old.inputs, old.outputs, state)
+    new = Node(old.index, name, block, _parent(diagram, name), old.inputs, old.outputs, state)
     if _outline(new) != _outline(old):
         return False
     for call, twin in zip(old.calls, new.calls, strict=True):

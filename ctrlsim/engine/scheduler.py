@@ -18,7 +18,7 @@ from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.radau import Radau
 from ctrlsim.engine.recorder import NEAR, Recorder
 from ctrlsim.engine.result import Event, Result, Rewiring
-from ctrlsim.engine.rewiring import absolute, edited, recompiled, retune
+from ctrlsim.engine.rewiring import absolute, check_state_size, edited, recompiled, retune
 from ctrlsim.engine.stepper import Settings
 from ctrlsim.engine.ticking import can_tick_fast, compile_ticks
 from ctrlsim.engine.variables import zero_like
@@ -87,7 +87,7 @@ class Scheduler:
         """
         span = max(self.t, 1.0) if once else until
         self.flow.aim(span or 1.0)
-        self.watch.time_scale = span or 1.0
+        self.watch.rates.time_scale = span or 1.0
         self.stopped_by = None
         if not self.started:
             self._start()
@@ -101,7 +101,7 @@ class Scheduler:
                 instant = tick if tick <= other * (1 + SAME) else other
                 reached = instant <= until * (1 + SAME)
                 flips = self.flow.advance(instant if reached else until, poll, once)
-                if flips or (reached and self.t >= instant):
+                if flips or self.flow.before_jump or (reached and self.t >= instant):
                     self._instant(flips)
                 elif self.t > self._logged:
                     self._log()
@@ -204,8 +204,8 @@ class Scheduler:
         self.in_instant = True
         t = self.t
         planned = min(self.program.clocks.next_time, self.edges.next_time) <= t * (1 + SAME)
-        if self.watch.active:
-            self.watch.remember(t, self.flow.X)
+        self.watch.rates.store_befores(*(self.flow.before_jump or (t, self.flow.X)))
+        planned |= self.flow.before_jump is not None
         self.edges.advance(t)
         generation = self.delays.advance(t)
         self._settle(flips)
@@ -236,8 +236,7 @@ class Scheduler:
 
     def intervene(self, edits: list[tuple[str, Edit]]) -> None:
         """Make edits after an instant, each with the name of who asks, and settle again."""
-        if self.watch.active:
-            self.watch.remember(self.t, self.flow.X)
+        self.watch.rates.store_befores(self.t, self.flow.X)
         self._edit(edits)
         self._settle([])
 
@@ -258,11 +257,14 @@ class Scheduler:
         if structural:
             diagram = edited(self.diagram, structural)
             tuned = {edit.block for edit in structural if isinstance(edit, SetParameter)}
+            for name in tuned.intersection(self.program.nodes):
+                check_state_size(self.program, diagram, name)
             only_parameters = all(isinstance(edit, SetParameter) for edit in structural)
             program, flow = self.program, self.flow
             if only_parameters and all(retune(program, diagram, name, flow.X) for name in tuned):
                 for name in tuned:
                     self.edges.forget(program.nodes[name])
+                flow.aim(flow.span)
             else:
                 program, X = recompiled(program, diagram, self.t, flow.X, tuned)
                 self._install(program, flow)
@@ -280,6 +282,8 @@ class Scheduler:
             self.flow.X = self.program.with_state(nodes[edit.block], edit.x, self.flow.X)
         except ValueError as error:
             raise InputError(f"cannot {edit}: the edit {error}.") from None
+        if mode := nodes[edit.block].extras.get("mode"):
+            mode.put(self.program.namespace, nodes[edit.block].first_mode())
 
     def result(self) -> Result:
         """Return what has been flushed so far."""

@@ -110,9 +110,13 @@ class Source:
         for names in held.values():
             self.add(*(f"held_{name} = {name}" for name in names))
 
+        single = len(torn) == 1 and torn[0].scalar
+
         def body() -> None:
             for var, start in starts.items():
-                if var.wide:
+                if single:
+                    self.add(f"{var.name} = z")
+                elif var.wide:
                     self.add(f"{var.name} = z[{start}:{start + var.size}]")
                 else:
                     self.add(f"{', '.join(var.names)}, = z[{start}:{start + var.size}].tolist()")
@@ -124,9 +128,9 @@ class Source:
         self.add("def around(z):")
         self.depth += 1
         body()
-        self.add(f"return {stacked(torn)}")
+        self.add(f"return {torn[0].name if single else stacked(torn)}")
         self.depth -= 1
-        self.add(f"z = {self.program.loops[key]}(around)")
+        self.add(f"z = {self.program.loops[key]}{'.scalar' if single else ''}(around)")
         body()
 
     def compile(self) -> Callable[..., Any]:

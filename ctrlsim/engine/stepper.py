@@ -126,4 +126,6 @@ class FixedStep(Stepper):
 
     def at(self, t: float) -> State:
         s = (t - self.t_old) / (self.t - self.t_old)
-        return self.program.as_state(sum(c * s**k for k, c in enumerate(self._polynomial)))
+        return self.program.as_state(
+            np.dot(s ** np.arange(len(self._polynomial)), self._polynomial)
+        )

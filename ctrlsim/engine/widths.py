@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim.diagram import Change
+from ctrlsim.engine.inline import is_pure
 from ctrlsim.engine.netlist import Netlist
 from ctrlsim.engine.nodes import TIME, Node
 from ctrlsim.engine.variables import Call, ShapeError, Var, several, signal, vector
@@ -87,7 +88,9 @@ def try_call(call: Call, t: float) -> list[Var]:
     node, state = call.node, call.node.state
     if call is node.dynamics:
         may_spread = state and state.scalar and not state.opaque and node.spreads
-        if node.dt and not (may_spread and any(not var.scalar for var in call.args)):
+        # An update may be a costly query. It is tried only to find a width, or if plainly pure.
+        needed = may_spread and any(not var.scalar for var in call.args)
+        if node.dt and not needed and (not state or state.scalar or not is_pure(call)):
             return []
         if call.matrices is not None:
             return []

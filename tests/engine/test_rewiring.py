@@ -149,3 +149,9 @@ def test_a_bad_edit_names_who_asked_and_keeps_the_run_so_far(edits, message):
     assert "script" in str(caught.value)
     assert caught.value.result.t[-1] == 2
     assert len(caught.value.result.rewirings) == 1
+
+
+def test_a_parameter_cannot_change_the_size_of_a_state():
+    plan = {1: [SetParameter("out", "ki", 2)]}
+    with pytest.raises(cs.SimulationError, match="from 0 to 1"):
+        cs.simulate(wire("r > out", r=b.Step(), out=b.PID(1), script=Script(plan)), 2)

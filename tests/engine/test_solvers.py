@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -151,8 +153,6 @@ def test_a_delay_far_shorter_than_the_steps_is_still_exact(solver, delay):
 
 
 def test_a_step_that_leaves_a_functions_domain_is_retried_shorter():
-    import math
-
     diagram = wire(
         "out > f > out", out=b.Integrator(1), f=b.Function(lambda x: -50 * math.sqrt(x) ** 2)
     )
