@@ -43,10 +43,10 @@ def confirm_steady(probe: Probe) -> Asking[None]:
         if worst > tolerance * max(rate, 1.0):
             raise _not_steady(probe, int(probe.active[np.argmax(np.abs(drift))]))
     if probe.options.perturbation is None:
-        probe.step = min(
-            0.1,
-            max(_STEP, math.sqrt(probe.rounding), math.sqrt(SINGLE) * (probe.precision == SINGLE)),
-        )
+        # What is left of a derivative at rest shows the rounding in its large terms.
+        rounding = max(probe.rounding, 0.0 if session.dt else min(rms(drift), 1e-10))
+        shortest = math.sqrt(SINGLE) if probe.precision == SINGLE else _STEP
+        probe.step = min(0.1, max(shortest, math.sqrt(rounding)))
 
 
 def calibrate(probe: Probe, K: Array | None) -> Asking[None]:

@@ -181,7 +181,8 @@ class _Study:
                 residual = min(residual, certificate.GRID_SLACK * space.beta * sharper[2])
         floor = self.error * bound.amplification
         self.total = residual + floor
-        due = last or residual <= max(self.threshold - floor, 0.1 * self.threshold)
+        swamped = floor > 0.8 * self.threshold
+        due = last or residual <= (3 * floor if swamped else self.threshold - floor)
         if due and not self.measured:
             self.error, self.measured = (yield from space.measure_error(bound.coefficients)), True
             return (yield from self.judge())
@@ -189,7 +190,7 @@ class _Study:
             odds = f"1 in {1 / space.probe.session.failure_probability:,.0f}"
             text = f"The linearised loop {self.region.goal}. If not, it had at most a chance of {odds} to pass."
             return self._outcome("verified", text)
-        if due and floor > 0.8 * self.threshold:
+        if due and swamped:
             return self._too_noisy(floor)
         self._plan(residual, max(self.threshold - floor, 0.1 * self.threshold))
         return None

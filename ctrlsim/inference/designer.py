@@ -100,9 +100,8 @@ class Designer:
             if not model.B.any():
                 session.K = self.probe.lift(self.probe.gain(None))
                 return None
-            lengths = np.linalg.norm(model.B, axis=0)
-            directions = np.linalg.svd(model.B[:, lengths > 0], full_matrices=False)[0]
-            return Plan(None, directions[:, :1], math.inf, math.nan)
+            strongest = np.linalg.svd(model.B, full_matrices=False)[2][:1].T
+            return Plan(None, model.B @ strongest, math.inf, math.nan)
         model.balance()
         projection = model.project()
         least = unreached(projection, self.region, model.error)
@@ -151,7 +150,9 @@ class Designer:
         while queue and model.k < before + (1 if before < 40 else before // 8):
             direction = queue.popleft()
             if implicit:
-                direction = yield from self.probe.smooth(direction, 10 / step.rate)
+                # Steps of three lengths in turn bring out slow modes and faster oscillations alike.
+                duration = 10 / step.rate / 6 ** (model.k % 3)
+                direction = yield from self.probe.smooth(direction, None, duration)
             answer = yield from model.explore(direction)
             if answer is not None:
                 rest, _ = orthogonalise(answer, model.V.T)

@@ -36,6 +36,7 @@ class Trajectory:
         self.x = probe.baseline if session.dt else session.x_ss
         sizes = np.where(session.u_ss != 0, np.abs(session.u_ss), 1.0)
         self.dither = np.minimum(max(10 * probe.step, 1e-6) * sizes, 0.1 * probe.max_input)
+        self.input_unit = self.dither
         self.interval = math.nan
         self.X: list[Array] = []
         self.U: list[Array] = []
@@ -74,7 +75,7 @@ class Trajectory:
     def fit(self, first: int = 0) -> tuple[Reduced, float]:
         """Fit ``A V`` and ``B`` to the samples from ``first`` on, over their main directions.
 
-        The second result bounds the error of ``[A, B diag(dither)]``. It is finite only if ``V``
+        The second result bounds the error of ``[A, B diag(input_unit)]``. It is finite only if ``V``
         is the whole space.
         """
         probe = self.probe
@@ -99,15 +100,19 @@ class Trajectory:
         )
         model = Reduced(probe)
         Z = np.vstack([left[:, :rank].T @ X, U])
-        solution = Y @ np.linalg.pinv(Z)
+        inverse = np.linalg.pinv(Z)
+        solution = Y @ inverse
+        # The error of one sample, from the misfit of those that the fit had to spare.
+        error = np.linalg.norm(Y - solution @ Z) / math.sqrt(max(1, count - len(Z)))
+        error += 10 * probe.precision * np.linalg.norm(Y)
+        self.input_unit = self.dither / typical
         model.V, model.AV = left[:, :rank], solution[:, :rank]
-        model.B = solution[:, rank:] * typical / self.dither
+        model.B = solution[:, rank:] / self.input_unit
+        model.input_errors = error * np.linalg.norm(inverse[:, rank:], axis=0) / self.input_unit
+        model.drop_idle_inputs()
         if rank < probe.size or count < len(Z) + _SPARE:
             return model, math.inf
-        misfit = np.linalg.norm(Y - solution @ Z) * math.sqrt(count / (count - len(Z)))
-        misfit += probe.precision * np.linalg.norm(Y)
-        self.input_unit = self.dither / typical
-        return model, float(misfit / np.linalg.svd(Z, compute_uv=False)[-1])
+        return model, float(error * math.sqrt(count) / np.linalg.svd(Z, compute_uv=False)[-1])
 
     def _size_dither(self) -> None:
         """Make the input's effect about the probe's step, which is small but well above noise."""
@@ -140,7 +145,7 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
                     session.K = probe.lift(step.K)
                     session.subspace = model.subspace()
                     run.interval = min(0.3 / step.rate, 4 * run.interval)
-                calm = calm + 1 if change < 0.01 else 0
+                calm = calm + 1 if change < 0.03 else 0
                 distance = float(np.linalg.norm(run.x - session.x_ss))
                 session.log(
                     "feedback",

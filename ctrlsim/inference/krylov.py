@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.certificate import Bound
-from ctrlsim.inference.probe import Probe
+from ctrlsim.inference.probe import Probe, step_length
 from ctrlsim.inference.region import Region
 from ctrlsim.inference.session import Asking
 
@@ -131,6 +131,7 @@ class Rational(Arnoldi):
         self.W = np.empty_like(self.V)
         self._turn = np.eye(0)
         self._duration = 0.0
+        self._input_steps: dict[float, Array] = {}
 
     def grow(self, steps: int, hint: Bound | None) -> Asking[None]:
         """Add up to ``steps`` dimensions, aimed at the largest residual."""
@@ -143,10 +144,10 @@ class Rational(Arnoldi):
             rest, _ = orthogonalise(c @ self.W[: self.k], self.V[: self.k])
             rates = np.abs(np.linalg.eigvals(self._H[: self.k, : self.k]))
             rate = max(abs(hint.peak) if hint else 0.0, rates.min(), 1e-12 * rates.max())
-            self._duration = 1 / (rate or 1.0)
+            self._duration = step_length(1 / (rate or 1.0))
         for k in range(self.k, min(self.k + steps, self.capacity)):
             if k:
-                smoothed = yield from self.probe.smooth(rest, self._duration)
+                smoothed = yield from self._smooth(rest)
                 rest, _ = orthogonalise(smoothed, self.V[:k])
                 if not rest.any():
                     self.closed = True
@@ -170,6 +171,18 @@ class Rational(Arnoldi):
         """Return ``V g`` and ``M V g``, for coefficients in the basis of the last `relation`."""
         g = g @ self._turn.T
         return g @ self.V[: self.k], g @ self.W[: self.k]
+
+    def _smooth(self, v: Array) -> Asking[Array]:
+        """Return ``(I − h M)⁻¹ v`` from steps of the open loop, by Woodbury's identity."""
+        probe, K, h = self.probe, self.K, self._duration
+        sizes = np.linalg.norm(K, axis=1)
+        if h not in self._input_steps:
+            G = np.zeros(K.T.shape)
+            for j in np.flatnonzero(sizes):
+                G[:, j] = (yield from probe.smooth(0 * v, np.eye(len(K))[j] * sizes, h)) / sizes[j]
+            self._input_steps[h] = G
+        G, y = self._input_steps[h], (yield from probe.smooth(v, None, h))
+        return y - G @ np.linalg.lstsq(np.eye(len(K)) + K @ G, K @ y)[0]
 
 
 def orthogonalise(vector: Array, basis: Array) -> tuple[Array, Array]:

@@ -138,21 +138,28 @@ def unreached(model: Projection, region: Region, error: float) -> Unreached | No
     H, found = model.H, []
     eigenvalues = np.linalg.eigvals(H)
     size = float(np.abs(H).max()) or 1.0
-    outside = eigenvalues[(region.excess(eigenvalues) > -10 * error) & (eigenvalues.imag >= 0)]
+    margins = np.minimum(10 * error, 1e-6 * np.abs(eigenvalues) + 1e-12 * size)
+    outside = eigenvalues[(region.excess(eigenvalues) > -margins) & (eigenvalues.imag >= 0)]
     for value in outside[:20]:
         known = mode(H, model.leak, value)
         if known.residual > max(1e-2 * float(region.excess(value)), 1e-9 * size, 10 * error):
             continue
         left, strengths, right = np.linalg.svd(value * np.eye(len(H)) - H)
-        null = strengths <= max(1e-9 * size, 10 * error, strengths[-1])
+        null = strengths <= max(float(np.clip(10 * error, 1e-9 * size, 1e-6 * size)), strengths[-1])
         effects = np.linalg.svd(left[:, null].conj().T @ model.G, compute_uv=False)
         shown = effects[-1] if len(effects) == null.sum() else 0.0
-        c = right[~null].conj().T @ (left[:, ~null].conj().T @ model.G / strengths[~null, None])
+        # A mode that one irregular mixture of the inputs misses is missed by each of them.
+        mixture = np.cos(np.arange(1.0, model.G.shape[1] + 1) ** 2)
+        c = right[~null].conj().T @ (
+            left[:, ~null].conj().T @ (model.G @ mixture) / strengths[~null]
+        )
         gap = strengths[~null].min(initial=size)
-        leaks = np.column_stack([model.spill + model.leak @ c, model.leak @ known.vector / gap])
+        leaks = np.column_stack(
+            [model.spill @ mixture + model.leak @ c, model.leak @ known.vector / gap]
+        )
         lengths = np.linalg.norm(leaks, axis=0)
-        reach, blur = shown + lengths.sum(), max(1e-8, 10 * error * (np.linalg.norm(c) + 1 / gap))
-        negligible = bool(reach <= min(blur, 1e-3))
+        reach, blur = shown + lengths.sum(), max(1e-7, 10 * error * (np.linalg.norm(c) + 1 / gap))
+        negligible = bool(reach <= min(blur, 1e-5))
         if negligible or shown < min(1e-3, 3 * lengths.sum()):
             direction = model.F @ real_direction(leaks[:, np.argmax(lengths)])
             found.append(Unreached(known, float(reach), negligible, direction))

@@ -68,7 +68,7 @@ class Probe:
         self.rest = session.x_ss if session.dt else np.zeros_like(session.x_ss)
         self.baseline = self.rest
         self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
-        self.central = self.searched = self.algebraic_confirmed = False
+        self.central = self.searched = self.algebraic_confirmed = self._double = False
         self.step = options.perturbation or UNCONFIRMED_STEP
         self.max_input = np.inf
         if options.max_input is not None:
@@ -92,21 +92,22 @@ class Probe:
             self.scale = np.where(telling, x, np.exp(np.log(x[telling]).mean()))
 
     def rescale(self, shape: Array) -> None:
-        """Adopt new relative sizes. No state's step grows, unless rounding would swallow it."""
-        shrunk = shape / (shape / self.scale).max()
-        self.scale = np.maximum(shrunk, np.minimum(self.scale, 1e-2 * self._x))
+        """Adopt new relative sizes. Steps shrink rather than grow, until rounding would tell."""
+        least = np.minimum(self.scale, 1e-2 * self._x)
+        shrink = 1 / (shape / self.scale).max()
+        lift = min((least / shape).max(), self.scale.max() / shape.max())
+        self.scale = np.maximum(max(shrink, lift) * shape, least)
 
-    def notice(self, answer: Array) -> bool:
-        """Look for single precision in an answer, and tell whether this is the first sign of it."""
-        with np.errstate(over="ignore"):
-            single = np.array_equal(answer, answer.astype(np.float32))
-            # Numbers like 1 and 0.5 fit any precision.
-            telling = (np.ldexp(np.frexp(answer)[0], 12) % 1).any()
-        if not (single and telling) or self.precision == SINGLE:
-            return False
-        self.precision = SINGLE
-        self.step = self.options.perturbation or max(self.step, math.sqrt(SINGLE))
-        return True
+    def notice(self, answer: Array) -> None:
+        """Tell single precision from an answer's digits, and lengthen the step to suit it."""
+        digits = np.frexp(answer[answer != 0])[0]
+        if (np.ldexp(digits, 24) % 1).any():
+            self._double, self.precision = True, DOUBLE
+        # Round numbers, and what is left after a cancellation, have few digits in any precision.
+        elif digits.size and not self._double and np.mean(np.ldexp(digits, 20) % 1 > 0) >= 0.5:
+            if self.precision != SINGLE and not self.searched:
+                self.step = self.options.perturbation or max(self.step, math.sqrt(SINGLE))
+            self.precision = SINGLE
 
     @property
     def size(self) -> int:
@@ -176,13 +177,11 @@ class Probe:
             results.append((queried if close else v, self._read(change) / length))
         return results
 
-    def smooth(self, v: Array, duration: float) -> Asking[Array]:
-        """Return about ``(I − duration A)⁻¹ v``, by one implicit step of a continuous plant."""
-        u = np.zeros(self.session.u_ss.size)
-        length = self._length(v, u, max(1.0, 1e-4 / self.step))
-        request = self._request(v, u, length)
-        # A power of one number, so that the plant meets few step lengths, and none that is round.
-        duration = math.pi ** round(math.log(duration, math.pi) - 0.5) * math.sqrt(math.pi)
+    def smooth(self, v: Array, u: Array | None, duration: float) -> Asking[Array]:
+        """Return ``(I − h A)⁻¹ (v + h B u)``, by one implicit step ``h = step_length(duration)``."""
+        u = np.zeros(self.session.u_ss.size) if u is None else u
+        length = self._length(v, u, max(1.0, UNCONFIRMED_STEP / self.step))
+        request, duration = self._request(v, u, length), step_length(duration)
         (sample,) = yield from self.session.ask([Request(request.x, request.u, "step", duration)])
         return self._read(sample.y - self.session.x_ss) / length
 
@@ -203,6 +202,11 @@ class Probe:
 
     def _read(self, deviation: Array) -> Array:
         return deviation[self.active] / self.scale
+
+
+def step_length(duration: float) -> float:
+    """Round a duration, so that a plant meets few step lengths and none that is a round number."""
+    return math.pi ** (math.floor(math.log(duration, math.pi)) + 0.5)
 
 
 def rms(values: Array) -> float:

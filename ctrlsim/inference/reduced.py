@@ -92,8 +92,12 @@ class Reduced:
             todo = again
             if not todo or session.remaining < 2 * len(todo) + 2:
                 break
-        self.B[:, np.linalg.norm(self.B, axis=0) <= 5 * self.input_errors] = 0.0
+        self.drop_idle_inputs()
         self._reached = [self._scale * column for column in self.B.T if column.any()]
+
+    def drop_idle_inputs(self) -> None:
+        """Clear the columns of ``B`` that are lost in their error."""
+        self.B[:, np.linalg.norm(self.B, axis=0) <= 5 * self.input_errors] = 0.0
 
     def explore(self, direction: Array) -> Asking[Array | None]:
         """Query a new direction. Return its answer, or None if it was not new."""
@@ -175,7 +179,10 @@ class Reduced:
         size = self._largest or 1.0
         answers = np.hstack([self.AV / size, B])
         inside = self.V.T @ answers
-        Q, R = scipy.linalg.qr(answers - self.V @ inside, mode="economic", check_finite=False)
+        rest = answers - self.V @ inside
+        Q, R = scipy.linalg.qr(rest, mode="economic", check_finite=False)
+        # Rounding must not stir a state that the inputs have never moved.
+        Q[~rest.any(axis=1)] = 0.0
         left, strengths, right = np.linalg.svd(R, full_matrices=False)
         real = strengths > max(1e-13, min(1e-3, self.error / size))
         F, outside = Q @ left[:, real], strengths[real, None] * right[real]
@@ -205,7 +212,7 @@ def _orthonormal(X: Array, Y: Array, least: float) -> tuple[Array, Array]:
         return X, Y
     left, strengths, right = np.linalg.svd(X, full_matrices=False)
     keep = strengths > least
-    return left[:, keep], Y @ (right[keep].T / strengths[keep])
+    return left[:, keep] * X.any(axis=1)[:, None], Y @ (right[keep].T / strengths[keep])
 
 
 def _row_sizes(answers: Array) -> Array:
