@@ -14,7 +14,6 @@ import math
 import os
 import subprocess
 import sys
-import time
 
 import ctrlsim as cs
 from ctrlsim import library
@@ -38,13 +37,12 @@ def heading(*cells: object) -> None:
 
 
 def comparison(name: str) -> None:
-    """Print the command's rows for one plant, with its time and its peak memory."""
-    started = time.perf_counter()
+    """Print the command's rows for one plant, with its CPU time and its peak memory."""
     command = [sys.executable, "-m", "ctrlsim.cli", "compare", name, "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
-    seconds = time.perf_counter() - started
+    seconds = usage.ru_utime + usage.ru_stime
     megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     _, learned, best = json.loads(output)["rows"]
     spent = f"{seconds:.0f} s, {megabytes:,.0f} MB"
@@ -103,7 +101,7 @@ def main() -> None:
 
     if args.only != "queries":
         titles = ("decay rate", "cost", "cost / LQR", "peak input", "disk margin")
-        heading("plant", "gain", *titles, "queries", "nonlinear run", "whole command")
+        heading("plant", "gain", *titles, "queries", "nonlinear run", "CPU time, memory")
         for name in plants:
             comparison(name)
     if args.only != "compare":

@@ -42,7 +42,7 @@ class Shifts:
         """Return a shift that damps the mode at ``−target``: a known one, if it does so well."""
         known = np.array([*self._kept, *planned], complex)
         damping = np.abs((known - target) / (known + target.conjugate()))
-        if known.size and damping.min() < 0.25 + 0.6 * min(self._load(), 1):
+        if known.size and damping.min() < 0.25 + 0.6 * min(self.load(), 1):
             return complex(known[damping.argmin()])
         # LQR mirrors unstable modes, so the target itself may be a pole of the open loop.
         real = 1.0137 * target.real
@@ -51,13 +51,14 @@ class Shifts:
     def factors(self, shift: complex) -> Factors:
         """Return the factors for a shift, which is in terms of ``s``."""
         if shift not in self._kept:
-            if self._load() > 1:
+            if self.load() > 1:
                 del self._kept[next(iter(self._kept))]
             point = (1 + shift) / (1 - shift) if self._pencil.discrete else shift
             self._kept[shift] = self._pencil.factor(point)
         return self._kept[shift]
 
-    def _load(self) -> float:
+    def load(self) -> float:
+        """Return the share of the memory allowed that the factors take."""
         return sum(factors.bytes for factors in self._kept.values()) / _MEMORY
 
 

@@ -54,7 +54,7 @@ def compare(
         state by 1% of the largest entry of ``x_ss``, or by 0.01 if ``x_ss`` is 0.
     duration : float, optional
         How long they last. By default five time constants of the slowest stable loop, but at most
-        20,000 steps, or 1,200 for a large plant.
+        1,000 steps of a large plant, and 20,000 (3,000 if continuous) of a small one.
     progress : bool, optional
         Whether to show a progress bar; by default only on a terminal.
 
@@ -70,7 +70,7 @@ def compare(
         raise InputError("x0 is the steady state, so the runs would show nothing. Move it.")
     most_steps = math.inf
     if duration is None:
-        most_steps = 20_000 if plant.n_states <= DENSE_LIMIT else 1200
+        most_steps = 1000 if plant.n_states > DENSE_LIMIT else 20_000 if plant.dt else 3000
     else:
         duration = as_number(duration, "duration", above=0)
 
@@ -149,7 +149,7 @@ def _decay_rate(values: Array, dt: float) -> float:
 
 def _kick(plant: Plant, impulses: Array) -> Array:
     # Unequal shares, since equal ones can cancel in a symmetric plant.
-    x = impulses @ (1 / np.arange(1, plant.n_inputs + 1))
+    x: Array = impulses @ (1 / np.arange(1, plant.n_inputs + 1))
     counted = plant.weights > 0
     x = x if x[counted].any() else 1.0 * counted
     size = np.abs(plant.x_ss[counted]).max()

@@ -29,7 +29,7 @@ class Cost:
         n, p = model.B.shape
         if p == 0:
             raise InputError(
-                "The system has no inputs. For a diagram, name them: lqr(linearize(diagram, inputs))."
+                "The system has no inputs. Name a diagram's, as in lqr(linearize(diagram, inputs))."
             )
         counted = model.weights > 0
         if C is None:

@@ -60,7 +60,7 @@ def linearize(
     Returns
     -------
     Linearization
-        ``A``, ``B``, ``C``, ``D``, ``E`` and ``dt``, sparse where they can be; and ``to_control()``.
+        ``A``, ``B``, ``C``, ``D``, ``E`` and ``dt``, sparse if possible; and ``to_control()``.
     """
     points = [(at.x, at.u), (x, u)] if at is not None else [(x, u)]
     if is_diagram(system):
@@ -70,7 +70,7 @@ def linearize(
         between = Between(system, inputs, outputs, t if at is None else t or at.t)
         if at is not None:
             # The point's inputs are known by name, and may be other ports than these.
-            points[0] = (at.x, at.inputs_for(list(between.inputs.spans)))
+            points[0] = (at.x, at._inputs_for(list(between.inputs.spans)))
         for point in points:
             between.move(*point)
         between.reshape(opened, pade)

@@ -95,12 +95,14 @@ class SparseProblem:
         If ``X`` is the cost of the gain ``K``, and the next gain is ``K + Δ``, then the Riccati
         equation's residual at ``X`` is exactly ``−Δᵀ R Δ``.
         """
-        for _ in range(80):
+        for count in range(80):
             response = ImpulseResponse(self._closed(K), self._shifts, tolerance)
             better, R = self._improve(K, response)
             root = la.cholesky(R)
             residual = (la.norm(root @ (better - K), 2) / (la.norm(root @ better, 2) or 1)) ** 2
-            if tolerance == _TOLERANCE and residual < 1e-4:
+            # The gain is a step ahead of the residual. Where steps are dear, that has to do.
+            enough = 1e-4 if self._shifts.load() > 0.5 or count > 10 else 1e-8
+            if tolerance == _TOLERANCE and residual < enough:
                 cost = float(np.trace(self._costs(K, response)))
                 return Regulator(better, cost, "newton-adi", residual + response.remainder**2)
             K, tolerance = better, _TOLERANCE

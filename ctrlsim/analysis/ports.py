@@ -59,6 +59,11 @@ class Between:
     where it was.
     """
 
+    v: Array
+    states: Layout
+    inputs: Layout
+    outputs: Layout
+
     def __init__(self, diagram: Diagram, inputs: Names, outputs: Names, t: float) -> None:
         self._diagram, self._t = diagram.copy(), as_number(t, "t")
         self._inputs, self._outputs = listed(inputs), listed(outputs)

@@ -19,7 +19,7 @@ from ctrlsim.analysis.krylov import RationalKrylov
 from ctrlsim.analysis.pencil import Pencil
 
 _MISS = 1e-5  # about the probability that an eigenvalue beyond the frontier goes unseen
-_STEPS = 20  # vectors for each shift
+_STEPS = 32  # vectors for each shift
 
 
 class Spectrum(NamedTuple):
@@ -115,7 +115,7 @@ def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
             v = purify(v / np.linalg.norm(v))
     space = RationalKrylov(v[:, 0], capacity)
     if pencil.matrix_free or (pencil.discrete and pencil.mass is not None):
-        space.extend(math.inf, pencil.resolvent(math.inf), 2 * _STEPS)
+        space.extend(math.inf, pencil.resolvent(math.inf), _STEPS + 8)
         return space, math.inf
     centre = 1.0137 if pencil.discrete else min(1e-3 * pencil.reach, 1.0137)
     space.extend(centre, pencil.resolvent(centre), _STEPS)
@@ -170,7 +170,7 @@ def _level(pencil: Pencil, values: Array, k: int) -> float:
                 last = growth[i]
     elif values.size:
         counts = np.cumsum(np.where(values.imag > 0, 2, 1))
-        last = growth[min(np.searchsorted(counts, k), values.size - 1)]
+        last = growth[min(int(np.searchsorted(counts, k)), values.size - 1)]
     else:
         return 0.0
     behind = growth[growth < last - 1e-10 * (abs(last) + pencil.discrete)]

@@ -60,7 +60,9 @@ class Layout:
         for key, value in (given or {}).items():
             span, name = self.find(key, what), f"{what}[{key!r}]"
             values = as_array(value, name)
-            values = as_vector(values, name, span.size) if values.ndim else [values] * span.size
+            values = (
+                as_vector(values, name, span.size) if values.ndim else np.full(span.size, values)
+            )
             found.update(zip(span.tolist(), values, strict=True))
         return np.array(list(found), int), np.array(list(found.values()), float)
 

@@ -82,7 +82,7 @@ def _integrated(plant: Plant, loop: Pencil, x: Array, duration: float) -> _Steps
     that are powers of two share their sparse factors.
     """
     gamma, root = 1 - math.sqrt(0.5), np.sqrt(plant.weights)
-    tolerance = 1e-4 if loop.n <= DENSE_LIMIT else 1e-2
+    tolerance = 1e-3 if loop.n <= DENSE_LIMIT else 1e-2
     floor = 1e-4 * la.norm(root * x)
 
     @functools.lru_cache(6)

@@ -49,7 +49,7 @@ class OperatingPoint:
     t: float
     residual: float
 
-    def inputs_for(self, ports: list[str]) -> dict[str, Any]:
+    def _inputs_for(self, ports: list[str]) -> dict[str, Any]:
         """Return the inputs by name, if ``ports`` has every one that is not zero."""
         for name, value in self.inputs.items():
             if name not in ports and np.any(value):
@@ -138,11 +138,11 @@ def trim(
     )
     if errors.max(initial=0) > _TOLERANCE:
         worst = int(errors.argmax())
-        miss = (values(w)[rows] - goal)[worst]
+        equation, miss = _described(equations, rows[worst]), (values(w)[rows] - goal)[worst]
         raise PlantError(
-            f"No steady state was found: {_described(equations, rows[worst])} is off by {miss:.3g}. "
+            f"No steady state was found: {equation} is off by {miss:.3g}. "
             + ("More is held than the free inputs can meet. " if free.size < rows.size else "")
-            + "If there is one, start from a better guess (x=, u=), away from limits and dead zones."
+            + "If there is one, give a better guess (x=, u=), away from limits and dead zones."
         )
     vectors = w[:n], w[first_input:], values(w)[first_input:]
     named = [
