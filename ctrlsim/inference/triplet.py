@@ -12,10 +12,11 @@ from ctrlsim.inference.excitation import Excitation
 from ctrlsim.inference.informativity import Finding, find_gain
 from ctrlsim.inference.session import Sample, Session
 
-INPUT_WEIGHT = 1.0
-LEAK_WEIGHT = 1e4
+INPUT_WEIGHT = 10.0
+LEAK_WEIGHT = 1e3
 NOISE_WEIGHT = 1e-2
-"""The objective's weights beside the state's. One set serves all plants."""
+"""The objective's weights beside the state's. One set serves all plants. With cheaper inputs the
+gain is stable about as often, but so violent that a nonlinear plant does not survive it."""
 
 
 class Triplet:
@@ -110,15 +111,17 @@ class Triplet:
         motion that leaves the subspace, and samples combined with large coefficients that cancel,
         which magnify rounding and curvature.
         """
+        inputs = excitation.step * excitation.reach[:, None] * self.U
         if self.session.dt:
+            inputs = INPUT_WEIGHT * inputs
             answer, leak = self.Y, LEAK_WEIGHT * self.outside(self.Y - self.X)
         else:
-            # What leaves the subspace is mostly fast, and so acts for a short time only.
+            # What leaves the subspace is mostly fast, and so acts for a short time only. With so
+            # little charged for it, the input needs no extra weight to keep the gain mild.
             change = (excitation.fastest or excitation.step) * self.Y
             answer, leak = self.X + change, self.outside(change)
-        inputs = excitation.step * excitation.reach[:, None] * self.U
         noise = NOISE_WEIGHT * np.diag(np.linalg.norm(answer, axis=0))
-        return np.vstack([self.X, INPUT_WEIGHT * inputs, leak, noise])
+        return np.vstack([self.X, inputs, leak, noise])
 
     def _coordinates(self, x: Array) -> Array:
         """Return ``x`` in the frame, which grows to hold it."""
