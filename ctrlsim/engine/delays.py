@@ -112,7 +112,10 @@ class Delays:
             line.cut(t)
             value = source.get(self._namespace)
             jump = value - line.value(t)
-            jumped = self._excess(jump, value) > 1e-3 if source.live else np.any(jump)
+            if source.live:
+                jumped = self._excess(jump, value) > 1e-3
+            else:
+                jumped = len(line.pieces[-1][2]) > 1 or bool(np.any(jump))
             if jumped or (source.live and generation <= GENERATIONS):
                 line.breaks.append((t, 0 if jumped else generation))
                 line.append((t, 1.0, [value]))

@@ -46,6 +46,8 @@ class Flow:
         How far it has got. They are valid also after `advance` has raised.
     gap : float
         The longest stretch that may go by without a step and, by default, without a logged row.
+    bound : float
+        Up to when the solver may go on without a restart.
     before_jump : tuple or None
         If `advance` has stopped at a jump that no block announced, ``(t, X)`` just before it.
     """
@@ -66,6 +68,7 @@ class Flow:
         self.span = self.max_step = self.gap = self._row_gap = math.inf
         self.before_jump: tuple[float, State] | None = None
         self._swinging, self._driving = self._find_swinging()
+        self.bound = 0.0
         self._samples = MOST_SAMPLES
         self._reach = delays.shortest
         self._undecided = settings.solver == "auto" and bool(program.n)
@@ -160,13 +163,16 @@ class Flow:
         if isinstance(stepper, Lsoda):
             stepper.max_step = min(self.max_step, self.delays.shortest)
         stepper.start(self.t, self.X, bound)
+        self.bound = bound
         return stepper
 
-    def advance(self, target: float, poll: Callable[[], None], once: bool = False) -> list[Flip]:
+    def advance(
+        self, target: float, poll: Callable[[], None], *, once: bool, jumps: bool
+    ) -> list[Flip]:
         """Go on to ``target``, or to the first crossing, which is returned.
 
         Stop after one step if ``once``. ``poll`` is called now and then.
-        The point reached is left for the caller to log.
+        ``jumps`` says that signals may jump at the target. The caller logs the point reached.
         """
         self.before_jump = None
         if target - self.t <= SAME * target or not (self.moving or self.recorder.grid):
@@ -174,7 +180,11 @@ class Flow:
             return []
         if self._undecided:
             self._decide(target - self.t)
-        stepper = self._start(self.stepper, target)
+        stepper = self.stepper
+        if once and isinstance(stepper, Lsoda) and self.t < self.bound <= target:
+            target = self.bound  # a multistep method that restarted each time would get nowhere
+        else:
+            self._start(stepper, target)
         recorder, halt = self.recorder, self.program.namespace["halt"]
         watching, delayed = self.watch.active, bool(self.delays.live)
         automatic, every_step = self.settings.solver == "auto", recorder.grid is None
@@ -195,16 +205,18 @@ class Flow:
             final = bool(flips or end >= target or self.before_jump)
             if end - t > self._row_gap or not every_step:
                 self._log_within(t, end, final)
+            if final and every_step and (jumps or end < target):
+                self._log_before_jump(t, end)
             self.t, self.X = end, X
+            if stepper.stiff and automatic and not final:
+                stepper.stiff = False  # until its next test
+                if better := self._stiff_stepper(target):
+                    stepper = self._start(better, target)
             if final or once or halt:
                 return flips
             if every_step:
                 recorder.log(end, X)
             steps += 1
-            if stepper.stiff and automatic:
-                stepper.stiff = False  # until its next test
-                if better := self._stiff_stepper(target):
-                    stepper = self._start(better, target)
             if not steps % 8 and monotonic() > next_poll:
                 poll()
                 next_poll = monotonic() + 0.1
@@ -239,6 +251,11 @@ class Flow:
             self.before_jump = end, X
             return jump[1], at(jump[1]), []
         return end, X, [(i, (watch.values or ())[i] > 0) for i in crossed]
+
+    def _log_before_jump(self, t: float, end: float) -> None:
+        """Log a row so close to a jump that a plot shows it upright."""
+        if t < (s := end - self._row_gap / 50):
+            self.recorder.log(s, self.stepper.at(s))
 
     def _log_within(self, t: float, end: float, final: bool) -> None:
         recorder, at = self.recorder, self.stepper.at

@@ -173,7 +173,7 @@ def _passed(value: Any) -> str:
         return spell(value)
     if value.ndim != 1 or value.dtype != object:
         raise Untraceable
-    return f"array(({', '.join(map(_as_float, value))},))"
+    return f"array([{', '.join(map(_as_float, value))}])"
 
 
 def _assignment(call: Call, codes: list[str]) -> str:

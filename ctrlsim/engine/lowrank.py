@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -105,7 +104,6 @@ def factorise(M: Matrix) -> Solve:
     # Where no pivoting is needed, an ordering for symmetric patterns fills in far less.
     dominant = (2.001 * np.abs(M.diagonal()) >= np.ravel(abs(M).sum(axis=0))).all()
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return splu(M, permc_spec="MMD_AT_PLUS_A" if dominant else "COLAMD").solve
+        return splu(M, permc_spec="MMD_AT_PLUS_A" if dominant else "COLAMD").solve
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None

@@ -17,7 +17,7 @@ from ctrlsim.engine.jacobian import LocalSlopes, assemble
 from ctrlsim.engine.lowrank import LowRank
 from ctrlsim.engine.nodes import Node
 from ctrlsim.engine.program import Program, block_diagonal
-from ctrlsim.engine.result import find_port
+from ctrlsim.engine.result import PortNames
 from ctrlsim.engine.variables import Call, Var, offsets, vector
 from ctrlsim.errors import WiringError
 
@@ -93,7 +93,7 @@ class Model:
         self._continuous = [call for call in program.derivatives if call.node not in injections]
         self._discrete = [node for node in sampled if node.state and not node.state.opaque]
         self._held = [var for node in sampled for var in node.outputs.values()]
-        ports = [find_port(name, list(netlist.outputs), list(netlist.inputs)) for name in outputs]
+        ports = list(map(PortNames(netlist.outputs, netlist.inputs).find, outputs))
         self._outputs = [
             program.nodes[taps[port]].outputs["y"]
             if port in taps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -53,7 +54,7 @@ class Netlist:
             for var in call.outs:
                 var.producer = call
         self.order = ordered(calls)
-        self._mark_live()
+        self._mark_live(resumed=bool(states))
 
     def widened(self, name: str, block: Block) -> Block:
         """Return the block at the width that its input has turned out to have."""
@@ -97,18 +98,22 @@ class Netlist:
                 outputs = {p: self.outputs[f"{path}.{p}"] for p in diagram.ports(name, "output")}
                 self._leaves.append((path, self.widened(path, block), diagram, inputs, outputs))
 
-    def _mark_live(self) -> None:
-        for group in self.order:
-            changed = True
-            while changed:
-                changed = False
-                for call in group:
-                    if call.node.dt or call.outs[0].live:
-                        continue
-                    if any(var.live for var in call.reads):
-                        changed = len(group) > 1
-                        for var in call.outs:
-                            var.live = True
+    def _mark_live(self, resumed: bool) -> None:
+        """Spread liveness along the wires. A held signal stays held through a delay."""
+        followers: dict[Var, list[Var]] = defaultdict(list)
+        for node in self.nodes.values():
+            for call in () if node.dt else node.output_calls:
+                for var in call.reads:
+                    followers[var] += call.outs
+            for var, source in node.derived("_delayed") if node.delay else ():
+                var.live = resumed  # what is already in the line may have been live
+                followers[source].append(var)
+        stack = [var for var in followers if var.live]
+        while stack:
+            for var in followers.get(stack.pop(), ()):
+                if not var.live:
+                    var.live = True
+                    stack.append(var)
 
     def upstream(self, wanted: Iterable[Var], within: Callable[[Call], bool]) -> list[Group]:
         """Return, in order, the equations that ``wanted`` needs, as far as they are ``within``."""

@@ -222,7 +222,7 @@ class Node:
                 0 if key == "tick" else self.first_mode() if key == "mode" else 0.0,
                 opaque=key in ("mode", "tick"),
             )
-            var.live = key in ("_delayed", "_rate")
+            var.live = key == "_rate"
         return self.extras[name]
 
     def first_mode(self) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.engine.program import Program, State
-from ctrlsim.engine.result import Table, find_port
+from ctrlsim.engine.result import PortNames, Table
 from ctrlsim.engine.variables import Var, names_of
 from ctrlsim.errors import SimulationError
 
@@ -40,8 +40,8 @@ class Recorder:
 
     def __init__(self, program: Program, names: list[str] | None, t_eval: Array | None) -> None:
         netlist = program.netlist
-        self.ports = (list(netlist.outputs), list(netlist.inputs))
-        chosen = self.ports[0] if names is None else [find_port(n, *self.ports) for n in names]
+        self.ports = PortNames(netlist.outputs, netlist.inputs)
+        chosen = self.ports.outputs if names is None else map(self.ports.find, names)
         self.names = list(dict.fromkeys(chosen))
         self.grid = None if t_eval is None else [*t_eval.tolist(), math.inf]
         self.position = self.count = 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,7 +41,7 @@ class Table(NamedTuple):
     wide_rows: list[tuple[Array, ...]]
     columns: dict[str, Any]  # a column or a slice of `rows`, or (place in a wide row, width)
     held: set[str]
-    ports: tuple[list[str], list[str]]  # all outputs, and all inputs
+    ports: PortNames
     feeds: list[tuple[int, dict[str, str]]]  # from which row on, which output drove each input
 
 
@@ -51,18 +51,32 @@ class UnknownSignal(WiringError, KeyError):
     __str__ = Exception.__str__
 
 
-def find_port(name: str, outputs: list[str], inputs: list[str]) -> str:
-    """Return the full name of a port. A bare block name means its only output."""
-    if not isinstance(name, str):
-        raise UnknownSignal(f"Name a signal as 'block' or 'block.port', not {name!r:.60}.")
-    if name in outputs or name in inputs:
-        return name
-    own = [port for port in outputs if port.partition(".")[0] == name]
-    if len(own) == 1:
-        return own[0]
-    if own:
-        raise UnknownSignal(f"{name} has {len(own)} outputs. Name one of them: {', '.join(own)}.")
-    raise UnknownSignal(f"There is no signal {name!r}. {suggest(name, outputs + inputs)}")
+class PortNames:
+    """The full names of a diagram's ports."""
+
+    def __init__(self, outputs: Iterable[str], inputs: Iterable[str]) -> None:
+        self.outputs, self.inputs = dict.fromkeys(outputs), dict.fromkeys(inputs)
+
+    @cached_property
+    def _by_block(self) -> dict[str, list[str]]:
+        ports: dict[str, list[str]] = {}
+        for port in self.outputs:
+            ports.setdefault(port.partition(".")[0], []).append(port)
+        return ports
+
+    def find(self, name: str) -> str:
+        """Return the full name of a port. A bare block name means its only output."""
+        if not isinstance(name, str):
+            raise UnknownSignal(f"Name a signal as 'block' or 'block.port', not {name!r:.60}.")
+        if name in self.outputs or name in self.inputs:
+            return name
+        own = self._by_block.get(name, [])
+        if len(own) == 1:
+            return own[0]
+        if own:
+            raise UnknownSignal(f"{name} has {len(own)} outputs. Name one: {', '.join(own)}.")
+        known = [*self.outputs, *self.inputs]
+        raise UnknownSignal(f"There is no signal {name!r}. {suggest(name, known)}")
 
 
 class Result:
@@ -154,11 +168,14 @@ class Result:
 
         return plot_result(self, names, ax)
 
-    def draw(self) -> Any:
-        """Draw the diagram before and after the run's edits, and return the figure."""
+    def draw(self, ax: Any = None) -> Any:
+        """Draw the diagram before and after the run's edits, and return the figure.
+
+        ``ax`` is two axes of your own.
+        """
         from ctrlsim.plot.drawing import draw_rewiring
 
-        return draw_rewiring(self)
+        return draw_rewiring(self, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the signals to a ``.csv``, ``.npz`` or ``.mat`` file."""
@@ -182,8 +199,7 @@ class Result:
     def _stretches(self, name: str) -> list[tuple[int, str]]:
         """Return which recorded signal a name stands for, from which row on."""
         table = self._table
-        port = name if isinstance(name, str) and name in table.columns else None
-        port = port or find_port(name, *table.ports)
+        port = table.ports.find(name)
         if port in table.columns:
             return [(0, port)]
         stretches = [(start, feeds.get(port, "")) for start, feeds in table.feeds]

@@ -27,6 +27,7 @@ from ctrlsim.errors import InputError, SimulationError, WiringError
 # Compiling the fast loop pays from about this many ticks on.
 FEWEST_FAST_TICKS = 30
 MOST_EDIT_ROUNDS = 100
+CALLER = "the caller"
 
 
 class Scheduler:
@@ -69,6 +70,7 @@ class Scheduler:
             for node in program.nodes.values()
             if (var := node.extras.get("tick"))
         ]
+        self._period = min(program.clocks.periods, default=0) / program.clocks.per_second
         self._ticks: Callable[..., Any] | None = None
         if old:
             self.watch.adopt(old.watch)
@@ -100,7 +102,9 @@ class Scheduler:
             if once or tick == math.inf or not self._tick_fast(tick, other, until):
                 instant = tick if tick <= other * (1 + SAME) else other
                 reached = instant <= until * (1 + SAME)
-                flips = self.flow.advance(instant if reached else until, poll, once)
+                jumps = reached and (instant < tick or self._period > self.flow.gap)
+                target = instant if reached else until
+                flips = self.flow.advance(target, poll, once=once, jumps=jumps)
                 if flips or self.flow.before_jump or (reached and self.t >= instant):
                     self._instant(flips)
                 elif self.t > self._logged:
@@ -118,7 +122,7 @@ class Scheduler:
     def _tick_fast(self, tick: float, other: float, until: float) -> bool:
         """Do a batch of ticks in the generated loop, if it applies. Say whether any were done."""
         flow, clocks, recorder = self.flow, self.program.clocks, self.recorder
-        period = min(clocks.periods) / clocks.per_second
+        period = self._period
         if max(period, tick - flow.t) > flow.gap or not can_tick_fast(flow):
             return False
         if self.program.n and flow.stepper.h < (tick - flow.t) * (1 - 1e-6):
@@ -182,6 +186,7 @@ class Scheduler:
 
     def _settle(self, flips: list[Flip]) -> None:
         """Evaluate all outputs, and let events take their course."""
+        self.flow.bound = self.t
         for _ in range(MOST_EDIT_ROUNDS):
             flow, watch, program = self.flow, self.watch, self.program
             due = program.clocks.due(flow.t)
@@ -232,9 +237,16 @@ class Scheduler:
             if change.stop:
                 self.stopped_by = self.stopped_by or name
         if edits := [(name, edit) for name, change in requests for edit in change.edits]:
-            self.intervene(edits)
+            self._edit_afterwards(edits)
 
-    def intervene(self, edits: list[tuple[str, Edit]]) -> None:
+    def intervene(self, edits: list[Edit]) -> None:
+        """Make edits from outside, between two calls of `advance`."""
+        self.in_instant = True
+        self._edit_afterwards([(CALLER, edit) for edit in edits])
+        self.delays.mark(self.t, 0)
+        self.in_instant = False
+
+    def _edit_afterwards(self, edits: list[tuple[str, Edit]]) -> None:
         """Make edits after an instant, each with the name of who asks, and settle again."""
         self.watch.rates.store_befores(self.t, self.flow.X)
         self._edit(edits)

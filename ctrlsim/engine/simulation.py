@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_number, as_vector, suggest
 from ctrlsim._progress import progress_bar
-from ctrlsim.diagram import Diagram
+from ctrlsim.diagram import Diagram, Edit
 from ctrlsim.engine.failures import explain
 from ctrlsim.engine.flow import ADAPTIVE, FIXED
 from ctrlsim.engine.recorder import NEAR, NotFinite
@@ -162,13 +162,18 @@ class Simulation:
             self._advance(self._scheduler.program.clocks.next_time, once=False)
         return self.t
 
+    def edit(self, *edits: Edit) -> None:
+        """Make edits now, as a block might: a `Connect`, `SetParameter` and so on."""
+        if not self._scheduler.started:
+            self._advance(0.0, once=False)
+        with self._guarded():
+            self._scheduler.intervene(list(edits))
+
     def __repr__(self) -> str:
         return f"<Simulation at t = {self.t:g}>"
 
     def _advance(self, until: float, once: bool) -> None:
         scheduler = self._scheduler
-        if self._failure is not None:
-            raise SimulationError(f"This run cannot go on. {self._failure}", self.result)
         show_at = monotonic() + (0 if self._progress else 1)
         bar = None
 
@@ -180,16 +185,26 @@ class Simulation:
             if bar is not None:
                 bar(scheduler.t)
 
+        with self._guarded(), ExitStack() as stack:
+            if self._progress:
+                poll()
+            scheduler.advance(until, poll, once)
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Turn whatever ends the run into an error that has the result so far."""
+        scheduler = self._scheduler
+        if self._failure is not None:
+            raise SimulationError(f"This run cannot go on. {self._failure}", self.result)
         try:
-            with ExitStack() as stack:
-                stack.enter_context(_patient_with_ctrl_c(scheduler.halt))
-                # Trial steps overflow as a matter of course; what matters is reported by name.
-                stack.enter_context(np.errstate(all="ignore"))
-                stack.enter_context(warnings.catch_warnings())
+            # Trial steps overflow as a matter of course; what matters is reported by name.
+            with (
+                _patient_with_ctrl_c(scheduler.halt),
+                np.errstate(all="ignore"),
+                warnings.catch_warnings(),
+            ):
                 warnings.filterwarnings("ignore", "lsoda", UserWarning)
-                if self._progress:
-                    poll()
-                scheduler.advance(until, poll, once)
+                yield
                 scheduler.recorder.flush()
                 if scheduler.halt:
                     raise KeyboardInterrupt

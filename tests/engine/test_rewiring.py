@@ -155,3 +155,9 @@ def test_a_parameter_cannot_change_the_size_of_a_state():
     plan = {1: [SetParameter("out", "ki", 2)]}
     with pytest.raises(cs.SimulationError, match="from 0 to 1"):
         cs.simulate(wire("r > out", r=b.Step(), out=b.PID(1), script=Script(plan)), 2)
+
+
+def test_a_delay_still_plays_out_a_moving_signal_after_its_input_has_become_constant():
+    plan = {1: [Connect("one", "out")]}
+    diagram = wire("t > out", t=b.Clock(), one=b.Constant(1), out=b.Delay(2), script=Script(plan))
+    assert_allclose(at(diagram, [2.25, 2.75, 3.5, 5]), [0.25, 0.75, 1, 1])

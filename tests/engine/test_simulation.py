@@ -159,3 +159,30 @@ def test_progress_is_shown_on_request(capsys, monkeypatch):
 def test_a_chain_of_thousands_of_blocks_meets_no_recursion_limit():
     diagram = series(b.Sine(), *(b.Gain(-1) for _ in range(3000)), b.Integrator())
     assert_allclose(cs.simulate(diagram, 1, record="out")["out"][-1], 1 - np.cos(1), atol=1e-6)
+
+
+def test_the_caller_can_edit_between_steps():
+    simulation = cs.Simulation(series(b.Constant(1), b.Delay(0.25), b.Integrator()))
+    for second in range(1, 4):
+        simulation.run(second)
+        simulation.edit(cs.SetParameter("b0", "value", second + 1))
+    result = simulation.run(4.25)
+    assert_allclose(result["out"][-1], 1 + 2 + 3 + 4)
+    assert [entry.by for entry in result.rewirings] == ["the caller"] * 3
+
+
+def test_stepping_a_stiff_problem_gets_somewhere():
+    simulation = cs.Simulation(series(b.Sine(), b.TransferFunction([1], [1e-7, 1])))
+    for _ in range(500):
+        simulation.step()
+    assert simulation.t > 1
+    assert_allclose(simulation.result["out"][-1], np.sin(simulation.t), atol=1e-5)
+
+
+def test_a_jump_is_logged_from_both_sides_and_a_held_signal_stays_held_through_a_delay():
+    result = cs.simulate(series(b.Step(1), b.Delay(0.5), b.TransferFunction([1, 0], [1, 1])), 10)
+    after = np.searchsorted(result.t, 1.5)
+    assert result.t[after] == 1.5 < result.t[after - 1] + 0.002
+    assert result["out"][after - 1 : after + 1].tolist() == [0, 1]
+    assert result.is_held("b1")
+    assert not result.is_held("out")
