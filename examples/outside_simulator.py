@@ -19,6 +19,7 @@ import numpy as np
 
 import ctrlsim as cs
 from ctrlsim.cli import main
+from ctrlsim.plot import figure
 
 CELLS = 30
 
@@ -65,7 +66,7 @@ with tempfile.TemporaryDirectory() as name:
 
     # Try the gain on the same program, from a rod that is slightly too warm.
     hottest = {}
-    for label, K in (("open loop", 0 * design.K), ("with the learned gain", design.K)):
+    for label, K in (("learned gain", design.K), ("no feedback", 0 * design.K)):
         x, hottest[label] = np.full(CELLS, 0.05), []
         for _ in range(45):
             hottest[label].append(x.max())
@@ -73,7 +74,7 @@ with tempfile.TemporaryDirectory() as name:
             simulate()
             x = np.loadtxt(answer)
 
-fig, ax = plt.subplots(layout="constrained")
+fig, ax = figure(size=(8, 3.8))
 for label, values in hottest.items():
     ax.plot(0.1 * np.arange(len(values)), values, label=label)
 ax.set(xlabel="time", ylabel="hottest cell", title="A rod simulated by another program")

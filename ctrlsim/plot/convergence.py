@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,9 @@ def plot_convergence(design: Design) -> Any:
     """Draw the learning and, beside it, the check. Return the figure."""
     learning = [step for step in design.history if step.event != "check"]
     checking = [step for step in design.history if step.event == "check"]
-    fig, axes = style.figure(1, 1 + bool(checking), squeeze=False)
+    fig, axes = style.figure(
+        1, 1 + bool(checking), size=(5.0 + 4.5 * bool(checking), 3.8), squeeze=False
+    )
     left = axes[0, 0]
     for name, label, marker in _CURVES:
         _curve(left, learning, name, marker=marker, markersize=4, label=label)
@@ -32,17 +35,30 @@ def plot_convergence(design: Design) -> Any:
     left.set(title=f"Learning: {design.method}", xlabel="queries", yscale="log")
     if checking:
         right = axes[0, 1]
-        _curve(right, checking, "bound", marker=".", label="bound reached")
+        _checks(left, right, design.history)
         if design.check is not None:
             allowed = design.check.failure_probability
-            right.axhline(allowed, color=style.COLOURS[1], linestyle="--", label="bound needed")
+            right.axhline(allowed, color=style.COLOURS[1], linestyle="--", label="allowed in all")
         right.set(title=f"Check: {design.verdict}", xlabel="queries", yscale="log")
-        right.set_ylabel("chance that an unstable loop gets here")
+        right.set_ylabel("chance for an unstable loop")
     for ax in axes[0]:
         ax.xaxis.get_major_locator().set_params(integer=True)
         if ax.get_legend_handles_labels()[0]:
             ax.legend(frameon=False)
     return fig
+
+
+def _checks(left: Any, right: Any, history: tuple[Any, ...]) -> None:
+    """Draw each check's bound as a line of its own, and shade those that broke off the learning."""
+    stretches = [list(steps) for _, steps in groupby(history, lambda step: step.event == "check")]
+    for i, steps in enumerate(steps for steps in stretches if steps[0].event == "check"):
+        queries = np.array([step.queries for step in steps])
+        bounds = np.fmin([step.bound for step in steps], 1)
+        right.plot(
+            queries, bounds, ".-", color=style.COLOURS[0], label=None if i else "bound reached"
+        )
+        if steps is not stretches[-1]:
+            left.axvspan(*queries[[0, -1]], color="0.93", zorder=0, label=None if i else "a check")
 
 
 def _curve(ax: Any, steps: list[Any], name: str, **look: Any) -> None:

@@ -44,23 +44,27 @@ def draw_diagram(diagram: Diagram, ax: Any = None) -> Any:
     return ax.figure
 
 
-def draw_rewiring(result: Result) -> Any:
+def draw_rewiring(result: Result, ax: Any = None) -> Any:
     """Draw a run's diagram as it began and as it ended, marking what differs. Return the figure."""
     before, after = result.initial_diagram, result.diagram
-    if not result.rewirings:
+    if ax is None and not result.rewirings:
         return draw_diagram(after)
+    if ax is not None and np.size(ax) != 2:
+        raise InputError(f"ax must hold 2 axes, for before and after, not {np.size(ax)}.")
     edited = {name for name in after if after[name] is not before[name]}
     (old_faces, old), (faces, new) = lay_out([before, after], keep=edited)
-    width, height = _inches(new)
-    fig, (upper, lower) = style.figure(2, size=(max(width, 4.0), 2 * height + 0.9))
+    if ax is None:
+        width, height = _inches(new)
+        ax = style.figure(2, size=(max(width, 4.0), 2 * height + 0.9))[1]
+    upper, lower = np.ravel(ax)
     moved = old.paths.keys() ^ new.paths.keys()
     _paint(upper, old_faces, old, moved)
     _paint(lower, faces, new, moved, edited)
-    count, last = len(result.rewirings), result.rewirings[-1].t
+    count = len(result.rewirings)
     upper.set_title("At the start", loc="left", fontsize=11)
-    edits = f"{count:,} edit{'s' * (count > 1)}"
-    lower.set_title(f"From t = {last:g}, after {edits}", loc="left", fontsize=11)
-    return fig
+    when = f"From t = {result.rewirings[-1].t:.4g}" if count else "At the end"
+    lower.set_title(f"{when}, after {count:,} edit{'s' * (count != 1)}", loc="left", fontsize=11)
+    return upper.figure
 
 
 def diagram_svg(diagram: Diagram) -> str | None:

@@ -109,7 +109,7 @@ def _lines(
 
 def _inside(
     block: Any, language: _Language, numbers: Iterator[int]
-) -> tuple[list[str], dict[tuple[str, str], str]]:
+) -> tuple[list[str], dict[tuple[str, Side], str]]:
     """Return a subsystem's lines, and the nodes that stand for its ports."""
     diagram, nodes = block.diagram, dict[tuple["Port", str], str]()
     lines, terminals = _lines(diagram, language, numbers, nodes), {}

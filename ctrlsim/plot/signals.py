@@ -29,6 +29,7 @@ def plot_result(result: Result, names: Sequence[str | Sequence[str]] = (), ax: A
     """Give each name a panel, or each list of names one to share. Return the figure."""
     if not result.t.size or not result.names:
         raise InputError("There is nothing to plot: this run recorded no signal at any time.")
+    groups: list[list[Any]]
     groups = [list(n) if isinstance(n, list | tuple) else [n] for n in names or _choice(result)]
     panels = [{name: np.atleast_2d(result[name]) for name in group} for group in groups]
     for panel in panels:
@@ -111,7 +112,8 @@ def _lines(ax: Any, result: Result, panel: dict[str, Array]) -> list[tuple[Any, 
         look = {"drawstyle": "steps-post" if result.is_held(name) else "default"}
         if result.t.size == 1:
             look["marker"] = "o"
-        for label, row in zip(_channels(result, name, len(values)), values, strict=True):
+        labels = _channels(result, name, len(values), alone=len(panel) == 1)
+        for label, row in zip(labels, values, strict=True):
             # Dashes tell lines apart once the colours have run out.
             lap, colour = divmod(len(ax.lines), len(style.COLOURS))
             look |= {"color": style.COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
@@ -122,7 +124,7 @@ def _lines(ax: Any, result: Result, panel: dict[str, Array]) -> list[tuple[Any, 
     return lines
 
 
-def _channels(result: Result, name: str, width: int) -> list[str]:
+def _channels(result: Result, name: str, width: int, alone: bool) -> list[str]:
     """Return the names of a signal's entries: a plant's own if it has some."""
     if width == 1:
         return [name]
@@ -130,7 +132,9 @@ def _channels(result: Result, name: str, width: int) -> list[str]:
     plant = getattr(result.diagram[block], "plant", None)
     attribute = {"x": "state_names", "u": "input_names"}.get(port, "output_names")
     own = getattr(plant, attribute, None)
-    return list(own) if own and len(own) == width else [f"{name}[{i}]" for i in range(width)]
+    if own and len(own) == width:
+        return list(own)
+    return [f"{'' if alone else name}[{i}]" for i in range(width)]
 
 
 def _image(ax: Any, t: Array, values: Array, name: str) -> None:
@@ -185,7 +189,7 @@ def _legend(ax: Any, entries: list[tuple[Any, str]]) -> None:
         ["?"] * len(entries),  # matplotlib would drop a name that starts with an underscore
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=min(len(entries), 5),
+        ncols=min(len(entries), max(2, 60 // max(len(label) for _, label in entries))),
         frameon=False,
         fontsize=9,
         borderaxespad=0.2,

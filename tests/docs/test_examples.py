@@ -1,0 +1,46 @@
+import re
+
+import pytest
+from PIL import Image
+from support.pages import ROOT, run_offline
+
+FOLDER = ROOT / "examples"
+EXAMPLES = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != "make_pictures")
+QUICK = ("pid_loop",)
+SAYS = {
+    "crystal_clusters": "verdict +verified",
+    "cylinder_wake": "(?s)generated cylinder_wake_fem.*verdict +verified",
+    "heat_flow": "verdict +verified",
+    "ici_designer": "verdict +verified",
+    "noisy_log": "^Informative",
+    "outside_simulator": "verdict +verified",
+    "own_simulator": "verdict +verified",
+    "power_network": "(?s)generated swing_network.*verdict +verified",
+    "swing_up": "connect balance -> pendulum.u",
+    "tubular_reactor": "verdict +verified",
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in EXAMPLES]
+)
+def test_an_example_runs_offline_and_makes_one_figure(name, tmp_path):
+    if name == "cylinder_wake":
+        pytest.importorskip("skfem")
+    strict = ["-W", "error::RuntimeWarning"]  # such as the overflow of a loop that blew up
+    printed = run_offline([*strict, FOLDER / "make_pictures.py", name, "--out", tmp_path], tmp_path)
+    assert re.search(SAYS.get(name, r"\d"), printed, re.MULTILINE)
+    (picture,) = tmp_path.iterdir()
+    with Image.open(picture) as image:
+        assert len(image.convert("L").getcolors()) > 20
+
+
+def test_the_gallery_shows_every_example_and_its_pictures_are_small():
+    text = (FOLDER / "README.md").read_text("utf-8")
+    pictures = list(FOLDER.glob("pictures/*"))
+    assert sorted(picture.stem for picture in pictures) == EXAMPLES
+    for picture in pictures:
+        assert f"]({picture.stem}.py)" in text
+        assert f"](pictures/{picture.name})" in text
+    others = [p for p in ROOT.glob("docs/**/*") if p.suffix in (".png", ".gif", ".svg", ".jpg")]
+    assert sum(picture.stat().st_size for picture in pictures + others) < 5e6
