@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
-import ctrlsim as cs
 from ctrlsim import blocks
 from ctrlsim._checks import Array
+from ctrlsim.analysis import linearize, poles
 from ctrlsim.analysis.pencil import Factors, Pencil
+from ctrlsim.diagram import Diagram
+from ctrlsim.engine import simulate
+from ctrlsim.errors import SimulationError
+from ctrlsim.inference import stabilize
 from ctrlsim.library.catalogue import CATALOGUE
 
 METHODS = {"ici": "ICI", "one": "one trajectory", "several": "several trajectories"}
@@ -77,7 +81,7 @@ def trial(benchmark: str, plant: str, method: str, seed: int, limit: int) -> dic
         # A budget changes what a method does, so each count gets a run of its own.
         options = {"trajectories": paper.trajectories} if method == "several" else {}
         name = "ici" if method == "ici" else "continf"
-        return _judge(plant).is_stable(cs.stabilize(model, name, queries, False, seed, **options).K)
+        return _judge(plant).is_stable(stabilize(model, name, queries, False, seed, **options).K)
 
     own, ici = paper.queries[method] or GRID[-1], paper.queries["ici"] or GRID[-1]
     counts = [n for n in sorted({*GRID, own}) if n <= limit]
@@ -100,7 +104,7 @@ def runs(benchmark: str, plant: str, continuous: bool, steps: int | None) -> dic
     first = (paper.samples if continuous else paper.queries["ici"]) or 0
     for count in [first, *(n for n in GRID if first < n <= 100)]:
         budget: Any = {"samples" if continuous else "max_queries": count}
-        design = cs.stabilize(model, "ici", verify=False, **budget)
+        design = stabilize(model, "ici", verify=False, **budget)
         if stable := _judge(plant, continuous).is_stable(design.K):
             break
     horizon = min(entry.horizon, steps * model.dt) if steps and model.dt else entry.horizon
@@ -113,7 +117,7 @@ def runs(benchmark: str, plant: str, continuous: bool, steps: int | None) -> dic
 def convergence(benchmark: str, plant: str) -> dict[str, Any]:
     """Return ICI's history over 60 queries, for a fine and a coarse tolerance."""
     designs = {
-        label: cs.stabilize(build(plant), "ici", 60, False, tolerance=tolerance, stop=0)
+        label: stabilize(build(plant), "ici", 60, False, tolerance=tolerance, stop=0)
         for label, tolerance in TOLERANCES.items()
     }
     facts = {
@@ -137,10 +141,10 @@ class Judge:
     """Tells from the true closed loop's eigenvalues whether a gain stabilises a plant."""
 
     def __init__(self, plant: Any) -> None:
-        self._model = cs.linearize(plant)
+        self._model = linearize(plant)
         loop = Pencil.of(self._model)
         # Beside the open loop's worst pole, and not on it, where the factors would be singular.
-        self._shift = complex(cs.poles(self._model, k=1)[0]) + 0.01 * (plant.dt or 1.0)
+        self._shift = complex(poles(self._model, k=1)[0]) + 0.01 * (plant.dt or 1.0)
         self._near = loop.factor(self._shift)
         self._mass = Factors(loop.E) if plant.dt else None
 
@@ -151,7 +155,7 @@ class Judge:
         loop = Pencil.of(self._model, K)
         if any(loop.growth(np.array(pole)) > 1e-6 for pole in self._likely_poles(loop)):
             return False
-        return bool(loop.growth(cs.poles(self._model, K, k=1))[0] < 0)
+        return bool(loop.growth(poles(self._model, K, k=1))[0] < 0)
 
     def _likely_poles(self, loop: Pencil) -> Any:
         """Yield the largest pole and the one nearest to the open loop's, if they come quickly."""
@@ -178,7 +182,7 @@ def _dominant(apply: Any, n: int, kind: type) -> list[complex]:
 
 
 def _simulate(plant: Any, K: Array | None, start: Array, horizon: float) -> dict[str, Any]:
-    diagram = cs.Diagram()
+    diagram = Diagram()
     diagram.add("plant", blocks.PlantBlock(plant, start))
     diagram.add("gain", blocks.FeedbackGain(K, plant.x_ss, plant.u_ss))
     diagram.connect("plant.x", "gain")
@@ -186,10 +190,10 @@ def _simulate(plant: Any, K: Array | None, start: Array, horizon: float) -> dict
     times, failed = np.linspace(0, horizon, _FRAMES + 1), False
     try:
         with np.errstate(all="ignore"):
-            result = cs.simulate(
+            result = simulate(
                 diagram, horizon, times, record=["plant.x", "plant.y"], progress=False
             )
-    except cs.SimulationError as error:
+    except SimulationError as error:
         result, failed = error.result, True
     x, y = result["plant.x"], np.atleast_2d(result["plant.y"])
     return {"t": result.t, "y": y, "x": x, "blew_up": failed}

@@ -17,6 +17,7 @@ from ctrlsim._checks import Array, suggest
 from ctrlsim.errors import InputError
 
 ROUTES = ("riccati", "lmi")
+EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-11
 """Singular values of scaled data below this share of the largest are rounding error."""
 SECOND_OPINION_STATES = 20
@@ -55,6 +56,7 @@ def find_gain(
     *,
     route: str = "riccati",
     cost: Array | None = None,
+    precision: float = EPS,
     max_iterations: int | None = None,
 ) -> Finding:
     """Decide whether data are informative, and pick the best gain among those that they allow.
@@ -74,6 +76,8 @@ def find_gain(
     cost : ndarray, optional
         ``C``, one column a sample: the state ``X g`` under the input ``U g`` costs ``‖C g‖²`` a
         step. By default, the scaled states and inputs.
+    precision : float
+        The data's relative rounding error. An input's effect below it does not count.
     max_iterations : int, optional
         A limit for SCS. With it, no second solver is asked.
     """
@@ -90,8 +94,9 @@ def find_gain(
     # In continuous time the unit of time is arbitrary, so choose one that suits the solvers.
     rate = 1.0 if dt else float(np.linalg.norm(np.hstack([A, B]), 2)) or 1.0
     A, B = A / rate, B / rate
-    rounding = 10 * np.finfo(float).eps * np.linalg.norm(Y) / rate
-    rounding *= np.linalg.norm(np.hstack([inverse, free]))
+    # Each sample has its own rounding error, and all share that of an offset that was taken off.
+    errors = EPS * np.linalg.norm(Y, axis=0) + (precision - EPS) * np.linalg.norm(Y)
+    rounding = 10 * float(np.linalg.norm(errors[:, None] * np.hstack([inverse, free]))) / rate
 
     C, D = cost @ inverse, cost @ free
     if not free.size:
@@ -106,6 +111,8 @@ def find_gain(
             if not _immovable(A, B, dt, rounding).size:
                 reason = "One gain stabilises every linear system that fits the data."
                 return Finding(True, reason, -u_scale * (U @ G), rate * poles, G)
+    if rounding > 1e-4:
+        return Finding(None, "The data are so ill-conditioned that rounding decides the answer.")
     if (stuck := rate * _immovable(A, B, dt, rounding)).size:
         reason = f"The data show no input that moves the unstable mode at {show_pole(stuck[0])}."
         return Finding(False, reason, poles=stuck)
@@ -126,7 +133,7 @@ def right_inverses(X: Array, U: Array) -> tuple[Array, Array]:
         unexplained = unexplained - (unexplained @ right.T) @ right
     _, strengths, directions = np.linalg.svd(unexplained, full_matrices=False)
     explained = np.linalg.norm((U / sizes) @ inverse) * values[0]
-    real = strengths > max(RANK_TOLERANCE, 100 * np.finfo(float).eps * explained)
+    real = strengths > max(RANK_TOLERANCE, 100 * EPS * explained)
     return inverse / sizes.T, directions[real].T / strengths[real] / sizes.T
 
 

@@ -182,6 +182,8 @@ def infer(
         finding, used = _decide(data, bound, route)
 
     poles = None if finding.K is None else finding.poles
+    if finding.informative and used is None and data.misfit()[1] < 1:
+        note += " No sample is to spare, so noise or a wrong steady state would not show."
     if finding.informative and not data.U.any():
         note += " The inputs never moved, so the plant is stable without feedback."
     return Inference(
@@ -234,7 +236,8 @@ def _decide(
     if estimated:
         bound = data.apparent_noise()
     if bound is None:
-        return find_gain(small.X, small.U, small.Y, data.dt, route=route, cost=cost), None
+        options: dict[str, Any] = {"route": route, "cost": cost, "precision": data.precision}
+        return find_gain(small.X, small.U, small.Y, data.dt, **options), None
     fits = Ellipsoid(small.X, small.U, small.Y, data.dt, _shape(data, bound, basis))
     if fits.smallest > 1 and basis is None and not estimated:
         reason = f"No linear system fits unless the noise is {fits.smallest:.3g} times the bound."

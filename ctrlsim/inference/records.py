@@ -10,7 +10,7 @@ import numpy as np
 
 from ctrlsim._checks import Array, as_array, as_number, as_vector
 from ctrlsim.errors import InputError
-from ctrlsim.inference.informativity import RANK_TOLERANCE, row_scales
+from ctrlsim.inference.informativity import EPS, RANK_TOLERANCE, row_scales
 
 MAX_ENTRIES = 50_000_000
 MAX_SHORT_SIDE = 2_000
@@ -25,7 +25,8 @@ CHANCE = 1e-3
 class Records:
     """States ``X``, inputs ``U`` and answers ``Y``, one sample a column.
 
-    ``centred`` data have had their means taken off, which uses up one sample.
+    ``centred`` data have had their means taken off, which uses up one sample. ``precision`` is
+    their relative rounding error, which grows when an offset is taken off.
     """
 
     X: Array
@@ -33,16 +34,23 @@ class Records:
     Y: Array
     dt: float
     centred: bool = False
+    precision: float = EPS
 
     def shifted(self, x_ss: Array, u_ss: Array) -> Records:
         """Return the deviations from a steady state."""
         x, u = x_ss[:, None], u_ss[:, None]
-        return Records(self.X - x, self.U - u, self.Y - x if self.dt else self.Y, self.dt)
+        return self._moved_to(self.X - x, self.U - u, self.Y - x if self.dt else self.Y, False)
 
     def without_means(self) -> Records:
         """Return data from which any constant term has dropped out."""
         X, U, Y = (_centre(M) for M in (self.X, self.U, self.Y))
-        return Records(X, U, Y, self.dt, centred=True)
+        return self._moved_to(X, U, Y, True)
+
+    def _moved_to(self, X: Array, U: Array, Y: Array, centred: bool) -> Records:
+        loss = np.max(
+            row_scales(self.X) / row_scales(X), where=np.any(X, axis=1, keepdims=True), initial=1
+        )
+        return Records(X, U, Y, self.dt, centred, self.precision * float(loss))
 
     def row_space(self) -> Array:
         """Return orthonormal rows that span those of the states and inputs."""

@@ -65,6 +65,13 @@ def test_informative_data_without_input_prove_the_plant_stable():
     assert "stable without feedback" in result.reason
 
 
+def test_a_trajectory_that_grows_by_many_orders_still_counts():
+    unstable = np.array([[-2.0, 1.0], [0.0, 0.5]])
+    X, U = trajectory(np.random.default_rng(0).standard_normal(30), A=unstable)
+    assert np.abs(X).max() > 1e8
+    assert radius(unstable - B @ cs.infer(X, U).K) < 1
+
+
 def test_an_unexcited_state_is_not_taken_for_a_stable_one():
     result = cs.infer(*trajectory([1.0, 2, -1, 0], A=np.diag([0.5, 2]), B=B[::-1]))
     assert result.informative is False
@@ -166,6 +173,15 @@ def test_noise_is_not_taken_for_control_authority():
         X, U = rng.standard_normal((2, 12)), rng.standard_normal((1, 12))
         Y = np.diag([1.1, 0.5]) @ X + B @ U + 1e-3 * rng.standard_normal(X.shape)
         assert not cs.infer(X, U, Y).informative
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_rounding_of_an_offset_is_not_taken_for_control_authority(seed):
+    rng = np.random.default_rng(seed)
+    Q = np.linalg.qr(rng.standard_normal((2, 2)))[0]
+    X, U = trajectory(rng.standard_normal(20), (1, 1), Q @ np.diag([1.05, 0.5]) @ Q.T, Q @ B)
+    assert not cs.infer(X + 1e4, U).informative
+    assert not cs.infer(X + 1e4, U, x_ss=1e4).informative
 
 
 def test_rounded_closed_loop_data_do_not_show_what_the_input_does():
