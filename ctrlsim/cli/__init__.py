@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import importlib
-import importlib.util
 import json
 import os
 import sys
@@ -14,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from ctrlsim import __version__
-from ctrlsim.errors import CtrlsimError, InputError, SimulationError
+from ctrlsim.errors import CtrlsimError, InputError, PlantError, SimulationError
 
 _COMMANDS = {
     "stabilize": "stabilize",
@@ -77,12 +76,14 @@ def _run(words: list[str]) -> int:
         parser.print_help(sys.stderr)
         return 2
     args = parser.parse_args(words)
-    return args.run(args)
+    try:
+        return args.run(args)
+    except SystemExit as error:
+        # Its status, which may well be 0, must not pass for the command's.
+        raise PlantError(f"The simulator ended the program, by exit({error.code!r}).") from error
 
 
 def _register(subparsers: argparse._SubParsersAction[_Parser], name: str) -> None:
-    if importlib.util.find_spec(f"{__name__}.{_COMMANDS[name]}") is None:
-        return
     module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
     module.add_parser(subparsers)
     parser = subparsers.choices[name]

@@ -61,6 +61,11 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--largest-noise", action="store_true", help="report the largest bound that the data bear"
     )
+    group.add_argument(
+        "--subspace",
+        action=argparse.BooleanOptionalAction,
+        help="judge the data over only the dimensions that they span (default: for many states)",
+    )
     group.add_argument("--route", choices=("riccati", "lmi"), default="riccati", help="the solver")
 
 
@@ -83,6 +88,7 @@ def run(args: argparse.Namespace) -> int:
         x_ss=log.x_ss if x_ss is None else x_ss,
         u_ss=log.u_ss if u_ss is None else u_ss,
         noise=array_from(args.noise, "--noise"),
+        subspace=args.subspace,
         route=args.route,
     )
     lines = [

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,16 +44,16 @@ def check_arguments(args: argparse.Namespace) -> None:
             raise InputError("--plot-steps needs --plot FILE.")
 
 
-def draw(plant: Plant, design: Design, truth: dict[str, Any], args: argparse.Namespace) -> int:
+def draw(plant: Plant, design: Design, truth: dict[str, Any], path: Path, steps: int | None) -> int:
     """Draw both loops after the same disturbance. Return the calls that this took."""
     before = plant.queries
     step, count = _horizon(plant, design, truth)
-    start, count = _start(plant, design, step), args.plot_steps or count
+    start, count = _start(plant, design, step), steps or count
     loops = {"Open loop": np.zeros((plant.n_inputs, plant.n_states))}
     if design.K is not None:
         loops[f"Closed loop ({design.verdict})"] = design.K
     runs = {title: _run(plant, K, start, step, count) for title, K in loops.items()}
-    _figure(plant, runs, args.plot)
+    _figure(plant, runs, path)
     return plant.queries - before
 
 
@@ -135,7 +136,7 @@ def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Ite
     yield from np.atleast_2d(result["plant.x"]).T
 
 
-def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
+def _figure(plant: Plant, runs: dict[str, _Run], path: Path) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
@@ -146,7 +147,7 @@ def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
     fig, axes = style.figure(3, len(runs), size=(5 * len(runs), 7), sharex=True, squeeze=False)
     # A fixed layout draws in half the time.
     fig.set_layout_engine(None)
-    fig.subplots_adjust(0.19 / len(runs), 0.07, 0.98, 0.9, wspace=0.22, hspace=0.18)
+    fig.subplots_adjust(0.22 / len(runs), 0.07, 0.98, 0.9, wspace=0.25, hspace=0.18)
     for (outputs, inputs, distance), (title, run) in zip(axes.T, runs.items(), strict=True):
         outputs.set_title(title)
         outputs.plot(run.t, run.outputs, label=_labels("y", plant.output_names, run.outputs))
@@ -163,6 +164,10 @@ def _figure(plant: Plant, runs: dict[str, _Run], path: str) -> None:
     limits = [limit for ax in axes[2] for limit in ax.get_ylim()]
     for ax in axes[2]:
         ax.set_ylim(min(limits), max(limits))
+        if max(limits) > 100 * min(limits):
+            # Typeset exponents and minor ticks are slow to draw.
+            ax.yaxis.set_major_formatter("{x:.0e}")
+            ax.minorticks_off()
     fig.suptitle(f"{plant.name}, after a pulse at the inputs", parse_math=False)
     with atomic_write(path) as file:
         fig.savefig(file, format=suffix_of(path, _FORMATS, "a figure")[1:], dpi=110)

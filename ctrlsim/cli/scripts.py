@@ -33,8 +33,8 @@ def plant_in_script(
     ``point`` is what the flags give of the operating point, and ``arguments`` are the builder's.
     """
     path, name = existing(file), name or "plant"
-    with _blaming(path):
-        module = _execute(path.resolve())
+    with _blaming(path, source := path.resolve()):
+        module = _execute(source)
         found = _member(module, name, path)
         if _is_builder(found):
             taken = {key: point[key] for key in point if key in inspect.signature(found).parameters}
@@ -75,13 +75,13 @@ def _execute(path: Path) -> ModuleType:
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _blaming(path: Path, source: Path) -> Iterator[None]:
     """Report a failure of the user's code by its line in their file."""
     try:
         yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path.resolve())]
+        lines = [frame.lineno for frame in frames if frame.filename == str(source)]
         if not lines and isinstance(error, InputError):
             raise
         where = f"{path}, line {lines[-1]}" if lines else path

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctrlsim.cli.designs import OUT_HELP, check_out, deliver, status_of
@@ -52,12 +53,14 @@ def run(args: argparse.Namespace) -> int:
     """Design, save, and then set the gain against the model if there is one."""
     from ctrlsim.cli import response
     from ctrlsim.inference import stabilize
+    from ctrlsim.io.atomic import as_path
 
     check_out(args.out, args.plant, args.journal)
     response.check_arguments(args)
     settings = settings_from(args)
+    here = Path.cwd()  # A simulator may change the current folder.
     if args.journal is not None:
-        settings["journal"] = args.journal
+        settings["journal"] = here / as_path(args.journal)
     with aside(args):
         plant = plant_from(args)
         before = plant.queries
@@ -67,7 +70,8 @@ def run(args: argparse.Namespace) -> int:
             with _counting(plant):
                 design = stabilize(plant, **settings)
         stored = design.queries + design.check_queries - plant.queries + before
-        data, where = deliver(design, args.out)
+        with chdir(here):
+            data, where = deliver(design, args.out)
         truth, lines = _eigenvalues(plant, design)
         lines = [repr(plant).strip("<>"), str(design), *lines, where]
         data = {"plant": plant.name, **data, "calls": plant.queries - before, **truth, "plot": None}
@@ -76,7 +80,8 @@ def run(args: argparse.Namespace) -> int:
         status = 1 if truth["stable"] is False else status_of(design)
         if args.plot:
             try:
-                calls = response.draw(plant, design, truth, args)
+                figure = here / as_path(args.plot)
+                calls = response.draw(plant, design, truth, figure, args.plot_steps)
             except KeyboardInterrupt:
                 raise
             except CtrlsimError as error:
@@ -103,7 +108,10 @@ def _counting(plant: Plant) -> Iterator[None]:
         return f"Asking the plant: {plant.queries:,} queries so far"
 
     with Live(
-        get_renderable=line, console=Console(stderr=True), transient=True, redirect_stdout=False
+        get_renderable=line,
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
     ):
         yield
 

@@ -22,6 +22,7 @@ from ctrlsim.io.text import read_text
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 500, 40
+_TIME_UNITS = ("s", "sec", "ms", "min", "h")
 _CHUNK = 200_000
 """Cells are turned into numbers this many at a time, as their text takes ten times the memory."""
 _COMMENT = re.compile(r"\s*(#(?!N/?A|[A-Z/0]+[!?]|#{2})|%|//)")
@@ -122,9 +123,7 @@ def _find_header(
     sample: list[_Row], wanted: set[str], header: int | None, path: Path
 ) -> tuple[_Row | None, _Row]:
     """Return the row of names, if there is one, and the first row of data."""
-    valued = [
-        {i for i, c in enumerate(row.cells[:_SAMPLE_COLUMNS]) if is_value(c)} for row in sample
-    ]
+    valued = [_values_in(row.cells[:_SAMPLE_COLUMNS]) for row in sample]
     data = [i for i, row in enumerate(sample) if valued[i] and not _COMMENT.match(row.cells[0])]
     if header:
         data = [i for i in data if i]
@@ -165,6 +164,13 @@ def _find_header(
 
     first = next(i for i in data if i > end)
     return sample[max(range(start, end + 1), key=merit)], sample[first]
+
+
+def _values_in(cells: list[str]) -> set[int]:
+    """Return the columns that have numbers. Among units, as in ``s,1,V``, a 1 is a unit too."""
+    found = {i for i, cell in enumerate(cells) if is_value(cell)}
+    units = cells[0].strip(" []()") in _TIME_UNITS and all(cells[i].strip() == "1" for i in found)
+    return set() if units else found
 
 
 def _uncommented(cells: list[str]) -> list[str]:

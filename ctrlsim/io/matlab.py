@@ -62,7 +62,8 @@ def _unpacked_size(path: Path) -> int:
 
 def _check_matrix(file: BinaryIO, order: str, end: int) -> None:
     """Check an uncompressed variable's tags. It has no checksum, and SciPy crashes on a bad one."""
-    kinds, flags = [], 0
+    kinds: list[int] = []
+    flags = 0
     while (start := file.tell()) < end:
         kind, size = struct.unpack(f"{order}II", file.read(8))
         if kind >> 16:

@@ -153,7 +153,7 @@ def test_a_shell_script_with_a_simulator_in_awk(folder):
             ctrlsim tell j a.txt || break
     done
     """
-    subprocess.run(["sh", "-c", script], env=ENVIRONMENT, check=True, capture_output=True)
+    subprocess.run(["sh", "-c", script], env=ENVIRONMENT, check=True)
     design = cs.load_design("g.npz")
     assert design.verdict == "verified"
     assert abs(2 - design.K.item()) < 1

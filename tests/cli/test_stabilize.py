@@ -1,3 +1,5 @@
+import json
+import platform
 import subprocess
 import sys
 import time
@@ -91,6 +93,13 @@ def test_a_plant_in_the_users_file(folder, source, words):
     assert radius(cs.load_design("g.npz").K) < 1
 
 
+def test_files_land_where_they_were_asked_for_though_the_simulator_moves(folder):
+    (folder / "case").mkdir()
+    (folder / "my.py").write_text(MATRICES + STEP + PLANT + "import os; os.chdir('case')")
+    assert command("stabilize", "my.py", "--out", "g.npz", "--journal", "j").status == 0
+    assert {"g.npz", "j"} <= {path.name for path in folder.iterdir()}
+
+
 def test_an_fmu(folder):
     from support.fmus import build_fmu
 
@@ -150,6 +159,7 @@ def test_a_hopeless_plant_ends_with_status_1():
         ("def (", ["my.py"], "SyntaxError"),
         ("raise SystemExit(0)", ["my.py"], "__main__"),
         (POINT + "f = lambda x, u: x[5]", ["my.py:f"], "query 1 of my.py:f raised IndexError"),
+        (POINT + "def f(x, u): raise SystemExit(0)", ["my.py:f"], "ended the program"),
         (POINT + "f = lambda x, u: x + np.nan", ["my.py:f"], "query 1"),
     ],
 )
@@ -214,6 +224,18 @@ def test_after_kill_9_the_same_command_resumes_and_ends_with_the_same_gain(folde
     np.testing.assert_array_equal(cs.load_design("g.npz").K, cs.load_design("whole.npz").K)
     report = undisturbed._replace(out=resumed.stdout).json
     assert (report["verdict"], report["queries"]) == ("verified", undisturbed.json["queries"])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names OpenBLAS's kernels for x86")
+def test_a_journal_resumes_on_a_processor_that_rounds_differently():
+    words = [*COMMAND, "stabilize", "tubular_reactor", "--journal", "j", "--json"]
+    first, second = (
+        json.loads(subprocess.check_output(words, env={**ENVIRONMENT, "OPENBLAS_CORETYPE": kernel}))
+        for kernel in ("Sandybridge", "Nehalem")
+    )
+    assert (second["verdict"], second["queries"]) == ("verified", first["queries"])
+    assert second["calls"] <= 1  # The query that recognises the plant.
 
 
 @pytest.mark.slow

@@ -59,6 +59,7 @@ AS_PEOPLE_SAVE_IT = {
     "titles": 'Rig 4, the 12" pipe\nRate,10\nDate,2024-03-04\n\n' + text(),
     "title as wide as the table": "a,b,c,d,e,f\n" + text(),
     "units": text(HEADER + "\ns,m,m/s,-,V,V"),
+    "1 as a unit": text(HEADER + "\ns,m,1,1,V,V"),
     "units in the names": text('Time [s],"x1\n(m)",x2,x3,u1 (V),u2 (V)'),
     "blank lines": "\n\n" + text().replace("\n", "\n\n,,,,,\n"),
     "upper case": text().upper(),
