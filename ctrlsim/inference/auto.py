@@ -26,11 +26,15 @@ class Auto(Querying):
     R: Any = None
 
     def learn(self, session: Session) -> Asking[None]:
-        """Learn and, if the session verifies, check and repair."""
-        probe = session.probe
+        """Return the method's steps: learn and, if the session verifies, check and repair."""
+        # Not a generator itself, so that bad weights are refused before the first query.
         cost = None
         if self.Q is not None or self.R is not None:
             cost = Cost.checked(self.Q, self.R, session.x_ss.size, session.u_ss.size)
+        return self._steps(session, cost)
+
+    def _steps(self, session: Session, cost: Cost | None) -> Asking[None]:
+        probe = session.probe
         if self.driven:
             yield from learn_driven(probe, cost)
             return

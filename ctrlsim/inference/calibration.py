@@ -160,10 +160,7 @@ class _Ladder:
             best = yield from self._search()
             probe.searched = True
         probe.step, probe.error = self._step(best), self._error(best) / 3
-        valley = all(
-            self._error(j) > 2 * self._error(best) for j in self._rungs() if abs(j - best) == 2
-        )
-        if thorough and valley and not probe.central and probe.options.perturbation is None:
+        if thorough and probe.options.perturbation is None and not probe.central:
             yield from self._try_central(best)
 
     def _search(self) -> Asking[int]:
@@ -202,6 +199,14 @@ class _Ladder:
         """Query on both sides, which cancels most curvature, if that is far more accurate."""
         probe = self.probe
         forward = probe.step, probe.error
+        if not probe.error or self._step(best + 1) * _RATIO**0.5 > _HIGHEST:
+            return
+        for j in (best - 1, best + 1):
+            yield from self._measure(j)
+        # Both sides would also cancel a kink, which shows as an error that is alike at all steps.
+        below, above = (self._error(best + j) / self._error(best) for j in (-1, 1))
+        if not (min(below, above) > 1.2 and below * above > _RATIO):
+            return
         probe.central, self.answers, j = True, {}, best
         yield from self._measure(j)
         while self._step(j + 1) * _RATIO**0.5 <= _HIGHEST:

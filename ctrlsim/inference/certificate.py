@@ -17,7 +17,7 @@ from ctrlsim._checks import Array
 from ctrlsim.inference.region import GRID_SLACK, Region
 
 DENSITY = 0.81
-"""``P(|wᴴ x₀| ≤ t) ≤ DENSITY t`` for a standard normal ``x₀``, any unit ``w`` and ``t ≤ LARGEST``."""
+"""``P(|wᴴ x₀| ≤ t) ≤ DENSITY t`` for a normal ``x₀``, any unit ``w`` and ``t ≤ LARGEST``."""
 LARGEST = 0.16
 _HUGE = 1e60
 

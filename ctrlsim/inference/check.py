@@ -36,10 +36,10 @@ class Outcome:
 
 def out_of_reach(region: Region, mode: Mode, reach: float, error: float) -> Outcome:
     """Return the outcome for a plant with a mode that needs feedback and cannot be given any."""
-    sure = (
-        region.excess(np.array(mode.value)) > 30 * (error + mode.residual + DOUBLE) * mode.condition
-    )
-    kind = "on the boundary" if not sure else "too slow" if region.decay_rate else "unstable"
+    blur = 30 * (error + mode.residual + DOUBLE) * mode.condition
+    outside = region.excess(np.array(mode.value)) > blur
+    kind = "not surely stable" if not outside else "too slow" if region.decay_rate else "unstable"
+    sure = outside and reach <= 1e-6
     return Outcome(
         "refuted" if sure else "inconclusive",
         f"No gain can help: the inputs do not reach the mode with the eigenvalue "
@@ -138,7 +138,8 @@ class _Study:
         self.error = 0.0 if space.probe.options.adjoint else space.probe.error
         self.measured = False
         self.steps, self.total = 1, math.nan
-        self.eigenvalues = self._previous = self._points = np.empty(0)
+        self.eigenvalues: Array = np.empty(0)
+        self._previous = self._points = self.eigenvalues
         self.bound: Bound | None = None
         self._seen: list[tuple[int, float]] = []
         self._solved_at = 0
@@ -147,13 +148,13 @@ class _Study:
         """Return the outcome, or None if the subspace has to grow by ``steps``."""
         space = self.space
         H, R = space.relation()
-        self.error = max(self.error, 4 * DOUBLE * float(np.abs(H).max()))
+        self.error = max(self.error, _rounding(H))
         last = space.closed or space.k == space.capacity
         self.steps = 1 if space.k < 30 else space.k // (12 if isinstance(space, Rational) else 6)
         # Eigenvalues are the dear part. Close to the end, the last ones place the grid well enough.
         if last or space.k > 1.1 * self._solved_at or space.k < 100:
             self._solve(H)
-        if self.region.excess(self.eigenvalues).max() >= 0:
+        if self.region.excess(self.eigenvalues).max() >= -_rounding(H):
             outcome = yield from self._judge_outside(H, R, last)
         else:
             outcome = yield from self._judge_inside(H, R, last)
@@ -187,8 +188,10 @@ class _Study:
             self.error, self.measured = (yield from space.measure_error(bound.coefficients)), True
             return (yield from self.judge())
         if self.total <= self.threshold and self._confirm(H, R, sharper):
-            odds = f"1 in {1 / space.probe.session.failure_probability:,.0f}"
-            text = f"The linearised loop {self.region.goal}. If not, it had at most a chance of {odds} to pass."
+            text = (
+                f"The linearised loop {self.region.goal}. The chance of this verdict for a loop "
+                f"that fails is at most {space.probe.session.failure_probability:g}."
+            )
             return self._outcome("verified", text)
         if due and swamped:
             return self._too_noisy(floor)
@@ -199,7 +202,7 @@ class _Study:
         """Compute the bound in full: every verdict "verified" comes from here."""
         for Hc, Rc in ([sharper[:2]] if sharper else []) + [(H, R)]:
             eigenvalues = np.linalg.eigvals(Hc)
-            if self.region.excess(eigenvalues).max() < 0:
+            if self.region.excess(eigenvalues).max() < -_rounding(Hc):
                 bound = certificate.bound(
                     Hc, Rc, self.space.beta, self.region.boundary(eigenvalues)
                 )
@@ -228,7 +231,7 @@ class _Study:
         mode = certificate.worst_mode(H, R, self.eigenvalues, self.region)
         self.total, self.bound = math.nan, Bound(math.inf, math.inf, mode.value, mode.vector)
         excess = float(self.region.excess(np.array(mode.value)))
-        if excess < 0:
+        if excess < -_rounding(H):
             return None
         # A loop that is far from normal has passing eigenvalues with small residuals, which move.
         moved = np.abs(self._previous - mode.value).min(initial=math.inf)
@@ -272,3 +275,7 @@ class _Study:
 
     def _outcome(self, verdict: Verdict, reason: str, mode: Mode | None = None) -> Outcome:
         return Outcome(verdict, reason, self.space, self.eigenvalues, mode)
+
+
+def _rounding(H: Array) -> float:
+    return 4 * DOUBLE * float(np.abs(H).max())

@@ -38,7 +38,7 @@ class Designer:
         """Whether the last round learned anything."""
         self.model: Reduced | None = None
         self._goal = self._calm = self._idle_rounds = 0
-        self._unstable = False
+        self._refuted = self._unstable = False
         """Whether the plant without feedback has been found wanting."""
 
     def learn(self) -> Asking[None]:
@@ -56,17 +56,20 @@ class Designer:
         except BudgetSpent:
             if self.model is not None and self.model.k:
                 self._replan(self.model)
+        if self.session.K is None and self.session.verify and self.session.remaining > 0:
+            self.session.K = self.probe.lift(self.probe.gain(None))
         self.progressing = self.session.queries > before
         self._idle_rounds = 0 if self.progressing else self._idle_rounds + 1
 
     def repair(self, outcome: Outcome) -> bool:
         """Learn from a failed check. Return False if another round could not do better."""
         model, space, K = self.model, outcome.space, self.session.K
+        self._refuted = True
         self._unstable |= K is None or not K.any()
         if model is None or space is None or not model.follow():
             self.model = None
             return True
-        if not self.progressing:
+        if self._idle_rounds > 1:
             # Nothing was left to learn and yet the gain failed, so what was learned is too coarse.
             model.forget()
         self._goal = math.ceil(GROWTH * max(model.k, 2))
@@ -75,7 +78,7 @@ class Designer:
             X, MX = space.slow_modes(self.region, SLOW_MODES)
             model.absorb(X, MX + model.B @ (space.K @ X))
         self._goal = min(self._goal + model.k - known, MOST_DIMENSIONS)
-        return self._idle_rounds < 3
+        return self._idle_rounds < 4
 
     def needs_no_gain(self, outcome: Outcome) -> bool:
         """Tell from a check of the closed loop whether the plant alone is worth checking."""
@@ -105,13 +108,14 @@ class Designer:
         model.balance()
         projection = model.project()
         least = unreached(projection, self.region, model.error)
-        if least is not None and least.negligible:
+        # A mode that exploring from the inputs came upon is tried with feedback first.
+        if least is not None and least.negligible and self._refuted:
             if model.magnify(projection.V @ least.mode.vector):
                 return self._replan(model)
             self.hopeless = out_of_reach(self.region, least.mode, least.reach, model.error)
             return None
         step = plan(projection, self.region, self.probe, self.cost)
-        doubtful = least is not None and least.direction.any()
+        doubtful = least is not None and not least.negligible and least.direction.any()
         if least is not None and doubtful:
             step = Plan(step.K, least.direction[:, None], math.inf, step.rate)
         change = self._adopt(step, projection)

@@ -73,7 +73,7 @@ class Trajectory:
         self.x = (yield from session.run(sample.x, sample.u, self.interval)).y
 
     def fit(self, first: int = 0) -> tuple[Reduced, float]:
-        """Fit ``A V`` and ``B`` to the samples from ``first`` on, over their main directions.
+        """Fit the plant to the main directions of the samples from ``first`` on.
 
         The second result bounds the error of ``[A, B diag(input_unit)]``. It is finite only if ``V``
         is the whole space.
@@ -141,7 +141,9 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
                 change = math.inf
                 if step.K is not None:
                     effect = np.linalg.norm(model.B @ step.K) or 1.0
-                    change = np.linalg.norm(model.B @ (step.K - probe.gain(session.K))) / effect
+                    change = float(
+                        np.linalg.norm(model.B @ (step.K - probe.gain(session.K))) / effect
+                    )
                     session.K = probe.lift(step.K)
                     session.subspace = model.subspace()
                     run.interval = min(0.3 / step.rate, 4 * run.interval)

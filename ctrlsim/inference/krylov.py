@@ -58,7 +58,7 @@ class Arnoldi:
         return g @ self.V[:k], (g @ self._H[: k + 1, :k].T) @ self.V[: k + 1]
 
     def slow_modes(self, region: Region, count: int) -> tuple[Array, Array]:
-        """Return an orthonormal ``X`` for about ``count`` of the least stable modes, and ``M X``."""
+        """Return an orthonormal ``X`` for about ``count`` least stable modes, and ``M X``."""
         H, _ = self.relation()
         excess = np.sort(region.excess(np.linalg.eigvals(H)))[::-1]
         basis, kept = np.eye(self.k), self.k

@@ -76,7 +76,8 @@ class Learner:
             u_ss,
             dt,
             weights,
-            np.random.default_rng(seed),
+            # A gain that was repaired with a seed's probes must be checked with other ones.
+            np.random.default_rng([seed, 1] if method == "given" else seed),
             **{name: self._settings[name] for name in shared},
         )
         self._steps = _learn_and_check(_build_method(method, options), self._session)
@@ -124,14 +125,15 @@ class Learner:
         answer: Any = None
         if y is not None or request.kind != "run":
             answer = checked_answer(y, size, f"{request.kind} {self._told + 1}")
-        self._answers.append(
-            Sample(
-                request.x if x is None else as_vector(x, "x", request.x.size),
-                request.u if u is None else as_vector(u, "u", request.u.size),
-                answer,
-                as_count(calls, "calls") if request.kind == "run" else 1,
-            )
+        sample = Sample(
+            request.x if x is None else as_vector(x, "x", request.x.size),
+            request.u if u is None else as_vector(u, "u", request.u.size),
+            answer,
+            as_count(calls, "calls") if request.kind == "run" else 1,
         )
+        if (x is not None or u is not None) and request.kind == "query":
+            self._require_close(request, sample)
+        self._answers.append(sample)
         self._told += 1
         if not self.pending:
             answers, self._answers, self._batch = self._answers, [], ()
@@ -154,7 +156,7 @@ class Learner:
             method=self._settings["method"],
             seed=self._settings["seed"],
             verdict=verdict,
-            reason=" ".join(filter(None, [session.reason, check and check.reason])),
+            reason=" ".join(filter(None, [session.reason, check.reason if check else ""])),
             queries=session.queries,
             check_queries=session.check_queries,
             samples=session.samples,
@@ -164,6 +166,24 @@ class Learner:
             _subspace=session.subspace,
         )
 
+    def _require_close(self, request: Request, sample: Sample) -> None:
+        """Refuse an answer from elsewhere, where it would be read as the one that was asked for."""
+        session = self._session
+        if self._settings.get("driven") or not (
+            session.checking or self._settings["method"] == "auto"
+        ):
+            return
+        for name, rest in (("x", session.x_ss), ("u", session.u_ss)):
+            asked, used = getattr(request, name), getattr(sample, name)
+            miss, step = np.linalg.norm(used - asked), np.linalg.norm(asked - rest)
+            if miss > 1e-2 * step + 1e-14 * np.linalg.norm(rest):
+                raise InputError(
+                    f"The answer to query {self._told + 1} was taken {miss:.3g} away from the "
+                    f"{name} asked for, whose step is only {step:.3g}. Pass all digits to the "
+                    "simulator, or ask for longer steps with perturbation=. If the state cannot "
+                    "be set, use driven=True."
+                )
+
     def __repr__(self) -> str:
         state = "asking" if self.pending else "finished"
         return f"<Learner by {self._settings['method']}: {self._told} answers, {state}>"
@@ -171,12 +191,13 @@ class Learner:
 
 def _learn_and_check(method: Method, session: Session) -> Asking[None]:
     session.probe = Probe(session, method if isinstance(method, Querying) else Querying())
+    steps = method.learn(session)
     with suppress(BudgetSpent):
         if session.verify:
             session.checking = True
             yield from confirm_steady(session.probe)
             session.checking = False
-        yield from method.learn(session)
+        yield from steps
     if session.check is not None:
         return
     if session.K is None:

@@ -145,7 +145,12 @@ def unreached(model: Projection, region: Region, error: float) -> Unreached | No
         if known.residual > max(1e-2 * float(region.excess(value)), 1e-9 * size, 10 * error):
             continue
         left, strengths, right = np.linalg.svd(value * np.eye(len(H)) - H)
-        null = strengths <= max(float(np.clip(10 * error, 1e-9 * size, 1e-6 * size)), strengths[-1])
+        # Small singular values also come from stiffness; only repeated eigenvalues add vectors.
+        close = 1e-6 * abs(value) + 1e-14 * size
+        repeats = np.count_nonzero(np.abs(eigenvalues - value) <= close)
+        null = np.arange(len(H)) >= len(H) - np.clip(
+            np.count_nonzero(strengths <= close), 1, repeats
+        )
         effects = np.linalg.svd(left[:, null].conj().T @ model.G, compute_uv=False)
         shown = effects[-1] if len(effects) == null.sum() else 0.0
         # A mode that one irregular mixture of the inputs misses is missed by each of them.
@@ -158,8 +163,10 @@ def unreached(model: Projection, region: Region, error: float) -> Unreached | No
             [model.spill @ mixture + model.leak @ c, model.leak @ known.vector / gap]
         )
         lengths = np.linalg.norm(leaks, axis=0)
-        reach, blur = shown + lengths.sum(), max(1e-7, 10 * error * (np.linalg.norm(c) + 1 / gap))
-        negligible = bool(reach <= min(blur, 1e-5))
+        reach, blur = shown + lengths.sum(), max(1e-8, 10 * error * (np.linalg.norm(c) + 1 / gap))
+        # An effect that is tiny, yet far above its uncertainty, is real: the units may hide it.
+        real = shown > 100 * (lengths.sum() + error * (np.linalg.norm(c) + 1 / gap)) + 1e-13
+        negligible = bool(reach <= min(blur, 1e-5) and not real)
         if negligible or shown < min(1e-3, 3 * lengths.sum()):
             direction = model.F @ real_direction(leaks[:, np.argmax(lengths)])
             found.append(Unreached(known, float(reach), negligible, direction))

@@ -70,7 +70,7 @@ class Probe:
         self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
         self.central = self.searched = self.algebraic_confirmed = self._double = False
         self.step = options.perturbation or UNCONFIRMED_STEP
-        self.max_input = np.inf
+        self.max_input = np.array([np.inf])
         if options.max_input is not None:
             limit = as_vector(options.max_input, "max_input")
             self.max_input = as_vector(
@@ -178,7 +178,7 @@ class Probe:
         return results
 
     def smooth(self, v: Array, u: Array | None, duration: float) -> Asking[Array]:
-        """Return ``(I − h A)⁻¹ (v + h B u)``, by one implicit step ``h = step_length(duration)``."""
+        """Return ``(I − h A)⁻¹ (v + h B u)`` by an implicit step ``h = step_length(duration)``."""
         u = np.zeros(self.session.u_ss.size) if u is None else u
         length = self._length(v, u, max(1.0, UNCONFIRMED_STEP / self.step))
         request, duration = self._request(v, u, length), step_length(duration)
@@ -195,7 +195,10 @@ class Probe:
         # The bounds shorten the usual step, so that different factors still give different steps.
         usual = self.step / (rms(v) or 1.0)
         room = 3 * usual if abs(factor) <= 3 else abs(factor) * usual
-        return factor * usual * self.allowed(room * self.embed(v), room * u)
+        # An eigenvector's sign depends on the machine. A query's must not, for a journal's sake.
+        both = np.concatenate([v, u])
+        sign = math.copysign(1.0, both @ np.cos(np.arange(both.size) ** 2.0))
+        return sign * factor * usual * self.allowed(room * self.embed(v), room * u)
 
     def _request(self, v: Array, u: Array, length: float) -> Request:
         return Request(self.session.x_ss + length * self.embed(v), self.session.u_ss + length * u)
@@ -209,6 +212,6 @@ def step_length(duration: float) -> float:
     return math.pi ** (math.floor(math.log(duration, math.pi)) + 0.5)
 
 
-def rms(values: Array) -> float:
+def rms(values: Array | float) -> float:
     """Return the root mean square."""
     return float(np.linalg.norm(values)) / math.sqrt(np.size(values))

@@ -90,7 +90,8 @@ def _recovers(plant: Plant, K: Array, disturbance: Array, horizon: float) -> boo
         return math.sqrt(plant.weights @ deviation**2)
 
     loop = Plant(closed, plant.x_ss, plant.u_ss, plant.dt, plant.weights, name=plant.name)
-    x, start = plant.x_ss + disturbance, size(disturbance)
+    x: Any = plant.x_ss + disturbance
+    start = size(disturbance)
     try:
         with np.errstate(all="ignore"):
             for _ in range(math.ceil(horizon / plant.dt) if plant.dt else 30):

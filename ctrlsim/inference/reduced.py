@@ -64,7 +64,7 @@ class Reduced:
         return float(np.linalg.norm(self.AV, axis=0).max(initial=0.0))
 
     def learn_inputs(self) -> Asking[None]:
-        """Find ``B`` by one query an input, and again where an answer was too weak or too strong."""
+        """Find ``B`` by one query an input, and again after too weak or strong an answer."""
         probe, session = self.probe, self.probe.session
         # With few queries, some inputs are left unused so that the rest can be explored.
         count = int(
@@ -157,7 +157,7 @@ class Reduced:
             self.follow()
 
     def magnify(self, mode: Array) -> bool:
-        """Size each state by its answer to the inputs, if a mode lives in states with tiny units."""
+        """Size each state by its answer to the inputs, if a mode lies in states of tiny units."""
         if not self._reached:
             return False
         sizes = _row_sizes(np.column_stack(self._reached) / self._scale[:, None])
@@ -212,7 +212,7 @@ def _orthonormal(X: Array, Y: Array, least: float) -> tuple[Array, Array]:
         return X, Y
     left, strengths, right = np.linalg.svd(X, full_matrices=False)
     keep = strengths > least
-    return left[:, keep] * X.any(axis=1)[:, None], Y @ (right[keep].T / strengths[keep])
+    return left[:, keep] * X.any(axis=1, keepdims=True), Y @ (right[keep].T / strengths[keep])
 
 
 def _row_sizes(answers: Array) -> Array:
