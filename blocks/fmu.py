@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class FMU(Block):
 
     @property
     def input_ports(self) -> tuple[str, ...]:
-        return tuple(variable.name for variable in self._model.inputs.variables)
+        return tuple(map(_port, self._model.inputs.variables))
 
     @property
     def output_ports(self) -> tuple[str, ...]:
@@ -76,14 +77,14 @@ class FMU(Block):
 
     def port_widths(self) -> Mapping[str, int]:
         variables = self._model.inputs.variables + self._model.outputs.variables
-        return {variable.name: size_of(variable) for variable in variables}
+        return {_port(variable): size_of(variable) for variable in variables}
 
     def feedthrough(self, port: str) -> tuple[str, ...] | None:
         if self.dt:
             return ()
         for unknown in self._model.file.description.outputs:
             if unknown.variable.name == port and unknown.dependencies is not None:
-                needed = {variable.name for variable in unknown.dependencies}
+                needed = set(map(_port, unknown.dependencies))
                 return tuple(name for name in self.input_ports if name in needed)
         return None
 
@@ -106,7 +107,7 @@ class FMU(Block):
         return self._model.split(x.outputs)
 
     def update(self, t: float, x: _Stepper, *inputs: Signal) -> Any:
-        finished = x.step(t, self.dt, np.hstack([(), *inputs]))
+        finished = x.step(t, self.dt, _stacked(inputs))
         return Change(x=x, stop=True) if finished else x
 
     # Model exchange: the mode is the running FMU, as it stands after some number of its events.
@@ -116,20 +117,25 @@ class FMU(Block):
         return 0 if self.dt else _Phase(_Exchange(self._model), 0)
 
     def _outputs(self, t: float, x: Array | None, mode: _Phase, *inputs: Signal) -> Any:
-        return self._model.split(mode.at(t, x, inputs).get(self._model.outputs))
+        return self._model.split(mode.at(t, x, _stacked(inputs)).get(self._model.outputs))
 
     def _outputs_without_state(self, t: float, mode: _Phase, *inputs: Signal) -> Any:
         return self._outputs(t, None, mode, *inputs)
 
     def derivative(self, t: float, x: Array, mode: _Phase, *inputs: Signal) -> Array:
-        return mode.at(t, x, inputs).derivatives()
+        return mode.at(t, x, _stacked(inputs)).derivatives()
 
     def crossings(self, t: float, x: Array | None, mode: _Phase, *inputs: Signal) -> Array:
-        indicators = mode.at(t, x, inputs).indicators()
+        indicators = mode.at(t, x, _stacked(inputs)).indicators()
         return np.append(indicators, max(t - mode.next_time, -1.0))
 
     def settle(self, t: float, x: Array | None, mode: _Phase, *inputs: Signal) -> Change | None:
-        return mode.settle(t, x, np.hstack([(), *inputs]))
+        return mode.settle(t, x, _stacked(inputs))
+
+
+def _port(variable: Any) -> str:
+    # An input named `mode` would be taken for the engine's argument of that name.
+    return "mode_" if (variable.name, variable.causality) == ("mode", "input") else variable.name
 
 
 class _Model:
@@ -149,7 +155,7 @@ class _Model:
         smooth = [is_real(v) and v.variability == "continuous" for v in inputs]
         self.is_smooth = np.repeat(np.array(smooth, bool), [size_of(v) for v in inputs] or 0)
         self.smooth_inputs = Group([v for v, keep in zip(inputs, smooth, strict=True) if keep])
-        self._cuts = np.cumsum([size_of(variable) for variable in outputs])[:-1]
+        self._spans = list(pairwise(accumulate(map(size_of, outputs), initial=0)))
 
     def __deepcopy__(self, memo: Any) -> _Model:
         return self  # It never changes, and a copy would unpack the archive again.
@@ -164,7 +170,7 @@ class _Model:
         return fmu.states()
 
     def split(self, values: Array) -> Any:
-        parts = tuple(as_signal(part) for part in np.split(values, self._cuts))
+        parts = tuple(as_signal(values[start:end]) for start, end in self._spans)
         return parts if len(parts) > 1 else parts[0]
 
 
@@ -190,11 +196,19 @@ class _Event(NamedTuple):
 
 
 class _Exchange:
-    """One run of a model-exchange FMU. Replaying its events brings back any earlier phase."""
+    """One run of a model-exchange FMU. Replaying its events brings back any earlier phase.
+
+    Attributes
+    ----------
+    outcome, jump
+        What the last event passed has reported, and the state after it if that is a new one.
+    """
 
     def __init__(self, model: _Model) -> None:
         self.model = model
         self.events: list[_Event] = []
+        self.outcome = EventOutcome(False, np.inf, False)
+        self.jump: Array | None = None
         self._passed = -1
 
     @cached_property
@@ -203,60 +217,74 @@ class _Exchange:
 
     def after(self, count: int) -> Instance:
         """Return the FMU as it was after this many events, of which the first is the start."""
-        if count != self._passed:
-            if not 0 <= self._passed < count:
-                self.fmu.start(0.0)
-                self._passed = 0
-            while self._passed < count:
-                self._pass(self.events[self._passed])
+        if not 0 <= self._passed <= count:
+            self.fmu.start(0.0)
+            self._passed = 0
+        while self._passed < count:
+            self._pass(self.events[self._passed])
+            self._passed += 1
         return self.fmu
 
-    def add(self, count: int, event: _Event) -> EventOutcome:
-        """Pass a new event, after the first ``count``."""
+    def plan(self, count: int, event: _Event) -> None:
+        """Note a new event after the first ``count``, to be passed when its phase is first used."""
         self.after(count)
         self.events[count:] = [event]
-        return self._pass(event)
 
-    def _pass(self, event: _Event) -> EventOutcome:
-        inputs = (self.model.inputs, event.u)
-        self._passed += 1
-        if self._passed == 1:
-            return self.fmu.start(event.t, inputs)
-        self.fmu.move(event.t, event.x)
-        self.fmu.set(self.model.smooth_inputs, event.u[self.model.is_smooth])
-        return self.fmu.event(inputs)
+    def _pass(self, event: _Event) -> None:
+        fmu, inputs = self.fmu, (self.model.inputs, event.u)
+        if self._passed:
+            fmu.move(event.t, event.x)
+            fmu.set(self.model.smooth_inputs, event.u[self.model.is_smooth])
+            self.outcome = fmu.event(inputs)
+            jumped = self.outcome.states_changed
+        else:  # The inputs at the start may change the initial state that the FMU works out.
+            self.outcome = fmu.start(event.t, inputs)
+            jumped = not np.array_equal(fmu.states(), self.model.start_states)
+        self.jump = fmu.states() if jumped else None
 
 
 @dataclass(frozen=True, eq=False)
 class _Phase:
-    """The stretch of a run between two events of a model-exchange FMU."""
+    """The stretch of a run between two events of a model-exchange FMU.
+
+    An event takes two rounds of ``settle``: one opens the next phase, and the other reads what
+    happened. So the FMU is not moved on while the engine may still ask about the old phase.
+    """
 
     run: _Exchange
     count: int
+    opening: bool = False
     signs: bytes = b""
     next_time: float = np.inf
 
-    def at(self, t: float, x: Array | None, inputs: Sequence[Signal]) -> Instance:
-        fmu, model = self.run.after(self.count), self.run.model
-        fmu.move(t, x)
-        fmu.set(model.smooth_inputs, np.hstack([(), *inputs])[model.is_smooth])
+    def at(self, t: float, x: Array | None, u: Array) -> Instance:
+        run = self.run
+        fmu = run.after(self.count)
+        fmu.move(t, run.jump if self.opening and run.jump is not None else x)
+        fmu.set(run.model.smooth_inputs, u[run.model.is_smooth])
         return fmu
 
     def settle(self, t: float, x: Array | None, u: Array) -> Change | None:
         run, stepped = self.run, ~self.run.model.is_smooth
+        if self.opening:
+            signs = _signs(self.at(t, x, run.events[self.count - 1].u))
+            phase = _Phase(run, self.count, False, signs, run.outcome.next_time)
+            return Change(x=run.jump, mode=phase, stop=run.outcome.terminate)
         if (
             self.count
             and t < self.next_time
             and np.array_equal(u[stepped], run.events[self.count - 1].u[stepped])
-            and _signs(self.at(t, x, [u])) == self.signs
+            and _signs(self.at(t, x, u)) == self.signs
         ):
             return None
-        outcome = run.add(self.count, _Event(t, None if x is None else np.array(x), u))
-        states = run.fmu.states()
-        # The inputs at the start may change the initial state that the FMU works out.
-        jumped = outcome.states_changed if self.count else (states != run.model.start_states).any()
-        phase = _Phase(run, self.count + 1, _signs(run.fmu), outcome.next_time)
-        return Change(x=states if jumped else None, mode=phase, stop=outcome.terminate)
+        run.plan(self.count, _Event(t, None if x is None else np.array(x), u))
+        return Change(mode=_Phase(run, self.count + 1, opening=True))
+
+
+def _stacked(inputs: Sequence[Signal]) -> Array:
+    if all(isinstance(value, float) for value in inputs):
+        return np.array(inputs, dtype=float)
+    return np.hstack(inputs)
 
 
 def _signs(fmu: Instance) -> bytes:

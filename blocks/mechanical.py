@@ -11,6 +11,8 @@ from ctrlsim.blocks._parameters import common_width, label, numbers, signals, st
 from ctrlsim.diagram import Block, Change, Signal
 from ctrlsim.errors import InputError
 
+_SLACK = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Backlash(Block):
@@ -37,8 +39,9 @@ class Backlash(Block):
         return 0.0 * self.gap * u
 
     def crossings(self, x: Signal, mode: Signal, u: Signal, u_rate: Signal) -> Signal:
-        up = np.minimum((u - self.gap / 2) - x, u_rate)
-        down = np.minimum(x - (u + self.gap / 2), -u_rate)
+        # An input often comes to rest in contact: the slack keeps its noise clear of the guard.
+        reach = self.gap * (0.5 + _SLACK)
+        up, down = np.minimum(u - x - reach, u_rate), np.minimum(x - u - reach, -u_rate)
         return np.where(mode == 0, np.maximum(up, down), -mode * u_rate)
 
     def settle(

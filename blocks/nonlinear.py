@@ -38,15 +38,25 @@ class DeadZone(Block):
     _: KW_ONLY
     events: bool = True
 
+    # The mode is +1 above the zone, −1 below it and 0 within.
+    crossing_direction = 1
+
     def __post_init__(self) -> None:
-        if not limits(self) or not self.events:
-            store(self, crossings=None)
+        limits(self)
+        if not self.events:
+            store(self, crossings=None, settle=None)
 
-    def output(self, u: Signal) -> Signal:
-        return u - np.clip(u, self.lower, self.upper)
+    def output(self, mode: Signal, u: Signal) -> Signal:
+        if not self.events:
+            return u - np.clip(u, self.lower, self.upper)
+        return np.where(mode == 0, 0.0, u - np.where(mode > 0, self.upper, self.lower))
 
-    def crossings(self, u: Signal) -> Signal:
-        return np.maximum(u - self.upper, self.lower - u)
+    def crossings(self, mode: Signal, u: Signal) -> Signal:
+        over, under = u - self.upper, self.lower - u
+        return np.where(mode == 0, np.maximum(over, under), -np.where(mode > 0, over, under))
+
+    def settle(self, mode: Signal, u: Signal) -> Change | None:
+        return change(mode, 1.0 * (u > self.upper) - 1.0 * (u < self.lower))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,5 @@
 import pickle
+import zipfile
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from support.wiring import TIGHT, at, wire
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
+from ctrlsim.io.fmu_instance import Instance
 
 versions = pytest.mark.parametrize("version", [2, 3])
 T = np.arange(21) / 10
@@ -67,12 +69,29 @@ def test_an_fmus_time_events_are_met(tmp_path, version):
     assert_allclose(at(diagram, [0.2, 0.2501, 0.99, 5.1], "fmu.body.angle"), [0, 1, 3, 20])
 
 
+def test_each_event_reaches_the_fmu_once(tmp_path, monkeypatch):
+    seen, event = [], Instance.event
+    monkeypatch.setattr(Instance, "event", lambda *args: seen.append(1) or event(*args))
+    cs.simulate(wire(fmu=b.FMU(build_fmu(tmp_path, defines=["TIMER"]), inputs=[])), 5.1)
+    assert len(seen) == 20
+
+
 @versions
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_a_truth_value_is_an_input_too(tmp_path, version, dt):
     fmu = b.FMU(build_fmu(tmp_path, version), dt, parameters={"k": 0, "u": 1})
     found = at(wire("flip > fmu", flip=b.Step(1), fmu=fmu), [1, 2, 3], "fmu.body.angle")
     assert_allclose(found, [0.5, 1, 0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["mode", "t", "x", "tick", "u_rate", "drive.torque[1]"])
+def test_an_input_may_have_any_name(tmp_path, name):
+    path = tmp_path / "renamed.fmu"
+    with zipfile.ZipFile(build_fmu(tmp_path)) as old, zipfile.ZipFile(path, "w") as new:
+        for member in old.namelist():
+            new.writestr(member, old.read(member).replace(b'name="u"', f'name="{name}"'.encode()))
+    fmu = b.FMU(path, parameters={"k": 0}, inputs=[name])
+    assert_allclose(at(wire("u > fmu", u=b.Constant(2), fmu=fmu), T, "fmu.y"), T**2 + 4, atol=1e-5)
 
 
 def test_an_array_variable_is_a_wide_port(tmp_path):

@@ -100,3 +100,8 @@ def test_a_new_design_brings_its_own_steady_state():
     first, second = (SimpleNamespace(K=K, x_ss=[n, n], u_ss=[n]) for n in (1, 2))
     assert_array_equal(b.FeedbackGain(first).replace(K=second).x_ss, [2, 2])
     assert_array_equal(b.FeedbackGain(first).replace(K=2 * K).x_ss, [1, 1])
+
+
+def test_a_plant_may_have_no_input():
+    plant = cs.Plant(lambda x, u: -x, [0], [], dt=0)
+    assert_allclose(at(series(b.PlantBlock(plant, 1)), T, "out.x"), np.exp(-T), atol=1e-5)

@@ -92,6 +92,11 @@ def test_a_rate_limit_slews_after_each_drop_of_a_sawtooth():
     assert_allclose(found, [0.5, 0.5, 0.5, 0.5, 0], atol=1e-9)
 
 
+def test_a_rate_limit_catches_a_jump_that_no_block_announces():
+    jump = b.Function(lambda t: 5.0 if t > 1 else 0.0)
+    assert_allclose(response(1.5, b.Clock(), jump, b.RateLimit(1)), 0.5, atol=1e-5)
+
+
 def test_a_rate_limit_treats_channels_apart():
     found = response([0.5, 1.5, 4], b.Step(0, after=[1, -3, 0]), b.RateLimit(1))
     assert_allclose(found, [[0.5, 1, 1], [-0.5, -1.5, -3], [0, 0, 0]], atol=1e-9)
@@ -187,7 +192,8 @@ def test_leaving_a_boundary_at_a_tangent_is_not_taken_for_chatter(block, rule, s
     assert_allclose(response(T, source, block, solver=solver), expected, atol=1e-3)
 
 
-def test_backlash_follows_a_very_stiff_input():
+@pytest.mark.parametrize(("omega", "options"), [(1e5, {}), (1e6, TIGHT)])
+def test_backlash_follows_a_stiff_input(omega, options):
     expected = stepped(lambda y, u: min(max(y, u - 0.05), u + 0.05), np.tanh(np.sin(FINE)))
-    found = response(T, b.Sine(), b.Function(np.tanh), b.LowPass(1e6), b.Backlash(0.1))
+    found = response(T, b.Sine(), b.Function(np.tanh), b.LowPass(omega), b.Backlash(0.1), **options)
     assert_allclose(found, expected, atol=1e-4)

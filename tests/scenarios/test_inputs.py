@@ -8,7 +8,6 @@ from support.wiring import response, series
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
-from ctrlsim.diagram import Subsystem
 
 # The first is stepped as a linear system; the engine cannot see into the second.
 lags = pytest.mark.parametrize(
@@ -36,7 +35,7 @@ def test_no_pulse_of_a_long_train_is_lost():
 
 
 def test_a_pulse_is_not_lost_inside_a_subsystem_or_behind_a_delay():
-    inside = Subsystem(series(b.Pulse(5, 0.001, 1000), b.Delay(2.5)), outputs="out")
+    inside = cs.Subsystem(series(b.Pulse(5, 0.001, 1000), b.Delay(2.5)), outputs="out")
     assert_allclose(response(100, inside, b.Integrator()), 1, rtol=1e-7)
 
 
@@ -50,7 +49,8 @@ def test_a_fast_sine_is_not_aliased_by_the_output_grid(lag, times):
 def test_the_peaks_of_a_sine_are_not_lost_in_a_dead_zone(level):
     area = 2 * (np.sqrt(1 - level**2) - level * np.arccos(level))
     found = response(200 * np.pi, b.Sine(), b.DeadZone(-2, level), b.Integrator())
-    assert_allclose(found, 100 * area, rtol=1e-3)
+    # Each of the 100 peaks may err by a few times the solver's absolute tolerance.
+    assert_allclose(found, 100 * area, rtol=1e-4, atol=1e-5)
 
 
 def test_the_peaks_of_a_chirp_are_not_lost_behind_a_saturation():

@@ -9,7 +9,6 @@ from support.wiring import TIGHT, at, response, series, wire
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
-from ctrlsim.diagram import Change, ResetState, SetParameter
 
 solvers = pytest.mark.parametrize(
     "options",
@@ -163,17 +162,17 @@ class Operator(cs.Block):
         return t - 5
 
     def on_crossing(self):
-        return Change(edits=[self.edit])
+        return cs.Change(edits=[self.edit])
 
 
 @pytest.mark.parametrize(
     ("block", "edit", "expected"),
     [
-        (limited(1, 1), SetParameter("out", "upper", 9), 1.5),
-        (limited(1, 1), ResetState("out", -1), 0),
-        (b.PID(1, 1), SetParameter("out", "ki", 0), 3),
-        (b.PID(1, 0, x0=0), SetParameter("out", "ki", 2), 1.5),
-        (b.RateLimit(1), ResetState("out", -2), -1),
+        (limited(1, 1), cs.SetParameter("out", "upper", 9), 1.5),
+        (limited(1, 1), cs.ResetState("out", -1), 0),
+        (b.PID(1, 1), cs.SetParameter("out", "ki", 0), 3),
+        (b.PID(1, 0, x0=0), cs.SetParameter("out", "ki", 2), 1.5),
+        (b.RateLimit(1), cs.ResetState("out", -2), -1),
     ],
     ids=["limit", "integral", "freeze", "thaw", "rate"],
 )
@@ -185,6 +184,6 @@ def test_an_edit_takes_effect_in_any_mode(block, edit, expected):
 
 def test_an_edit_that_would_add_a_state_is_refused_in_plain_words():
     diagram = series(b.Constant(0.5), b.PID(1))
-    diagram.add("operator", Operator(SetParameter("out", "ki", 2)))
+    diagram.add("operator", Operator(cs.SetParameter("out", "ki", 2)))
     with pytest.raises(cs.SimulationError, match=r"out.*state"):
         cs.simulate(diagram, 6)

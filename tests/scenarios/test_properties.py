@@ -9,7 +9,6 @@ from support.wiring import TIGHT, wire
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
-from ctrlsim.diagram import Subsystem
 
 T = np.arange(21) / 10
 seeds = st.integers(0, 2**32 - 1)
@@ -32,7 +31,7 @@ def linear_part(rng, dt):
     ]
     block, system = parts[rng.integers(len(parts))]
     if isinstance(block, cs.Block) and rng.random() < 0.3:
-        block = Subsystem(wire(part=block), "part", "part")
+        block = cs.Subsystem(wire(part=block), "part", "part")
     return block, ct.ss(system)
 
 
@@ -84,7 +83,7 @@ def hybrid_part(rng):
     ]
     memory = [b.LowPass(3 * k), b.Integrator(lower=-k, upper=k), b.UnitDelay(0.2)]
     inside = wire("a > m", a=first[rng.integers(9)], m=memory[rng.integers(3)])
-    return Subsystem(inside, "a", "m")
+    return cs.Subsystem(inside, "a", "m")
 
 
 @settings(max_examples=20)

@@ -88,7 +88,7 @@ def test_a_sampled_controller_drives_a_continuous_plant(options):
 
 def test_a_mix_of_sampled_and_continuous_has_no_single_continuous_transfer_function():
     with pytest.raises(cs.InputError, match="hold"):
-        cs.linearize(sampled_loop(), inputs="r", outputs="out", dt=0)
+        cs.linearize(sampled_loop(), inputs="r", outputs="out")
 
 
 def switching_loop():

@@ -11,7 +11,6 @@ from support.wiring import at, response, series, wire
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
-from ctrlsim.diagram import Subsystem
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ def wrapped(block, depth):
     for _ in range(depth):
         inputs = {port: f"in.{port}" for port in block.input_ports}
         outputs = {port: f"in.{port}" for port in block.output_ports}
-        block = Subsystem(wire(**{"in": block}), inputs, outputs)
+        block = cs.Subsystem(wire(**{"in": block}), inputs, outputs)
     return block
 
 
@@ -116,12 +115,12 @@ def test_a_loop_through_direct_terms_is_solved(dt):
 
 
 def test_a_value_passes_through_subsystems_already_at_the_start():
-    double = Subsystem(series(b.Gain(2)), "out", "out")
+    double = cs.Subsystem(series(b.Gain(2)), "out", "out")
     assert response(0, b.Constant(1), double, double, double) == 8
 
 
 def test_each_use_of_a_nested_subsystem_has_its_own_state_mode_and_width():
-    unit = Subsystem(series(b.Integrator(upper=1), b.Delay(0.5)), "b0", "out")
+    unit = cs.Subsystem(series(b.Integrator(upper=1), b.Delay(0.5)), "b0", "out")
     diagram = wire(
         "slow > a",
         "fast > c",
@@ -172,4 +171,4 @@ def test_a_derivative_of_the_wrong_shape_is_named_before_the_run():
 
 def test_an_open_input_is_named_with_its_path():
     assert "sum.u2" in refusal(wire("one > sum.u1", one=b.Constant(1), sum=b.Sum()))
-    assert "sub/out.u" in refusal(wire(sub=Subsystem(series(b.Gain(1)), outputs="out")))
+    assert "sub/out.u" in refusal(wire(sub=cs.Subsystem(series(b.Gain(1)), outputs="out")))
