@@ -58,7 +58,9 @@ def column(name: str) -> dict[str, str]:
     cells = {}
     for label, budget in (("fewer", low), ("more", high)):
         runs = [box.stabilize(max_queries=budget, verify=False, seed=seed) for seed in SEEDS]
-        cells[f"stable with {label} queries"] = f"{sum(box.is_stable(d) for d, _ in runs)} at {budget}"
+        cells[f"stable with {label} queries"] = (
+            f"{sum(box.is_stable(d) for d, _ in runs)} at {budget}"
+        )
     designing = statistics.median(seconds for _, seconds in runs)
     fewest = high
     while box.is_stable(box.stabilize(max_queries=fewest - 1, verify=False)[0]):
