@@ -13,6 +13,7 @@ import numpy as np
 from ctrlsim._checks import Array, as_array
 from ctrlsim.blocks._parameters import choice, increasing, label, numbers, signals, store
 from ctrlsim.diagram import Block, Signal
+from ctrlsim.engine.clocks import rational
 from ctrlsim.errors import InputError
 
 
@@ -103,8 +104,7 @@ class _Train:
 
 
 def _rational(value: float) -> Fraction:
-    simple = Fraction(value).limit_denominator(10**9)
-    return simple if math.isclose(simple, value, rel_tol=1e-15) else Fraction(value)
+    return rational(value) if value >= 0 else -rational(-value)
 
 
 @dataclass(frozen=True, eq=False)

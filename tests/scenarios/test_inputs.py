@@ -49,8 +49,7 @@ def test_a_fast_sine_is_not_aliased_by_the_output_grid(lag, times):
 def test_the_peaks_of_a_sine_are_not_lost_in_a_dead_zone(level):
     area = 2 * (np.sqrt(1 - level**2) - level * np.arccos(level))
     found = response(200 * np.pi, b.Sine(), b.DeadZone(-2, level), b.Integrator())
-    # Each of the 100 peaks may err by a few times the solver's absolute tolerance.
-    assert_allclose(found, 100 * area, rtol=1e-4, atol=1e-5)
+    assert_allclose(found, 100 * area, atol=area / 2)  # To lose even one peak would show.
 
 
 def test_the_peaks_of_a_chirp_are_not_lost_behind_a_saturation():

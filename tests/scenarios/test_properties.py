@@ -2,6 +2,7 @@
 
 import control as ct
 import numpy as np
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -50,9 +51,13 @@ def network(rng, parts, source):
     return named, chains, coupling
 
 
-@settings(max_examples=40)
-@given(seeds, st.integers(1, 6), st.sampled_from([0, 0.1]))
-def test_a_random_linear_diagram_agrees_with_python_control(seed, size, dt):
+@pytest.mark.parametrize("examples", [20, pytest.param(300, marks=pytest.mark.slow)])
+def test_a_random_linear_diagram_agrees_with_python_control(examples):
+    cases = given(seeds, st.integers(1, 6), st.sampled_from([0, 0.1]))
+    settings(max_examples=examples)(cases(compare_with_python_control))()
+
+
+def compare_with_python_control(seed, size, dt):
     rng = np.random.default_rng(seed)
     parts, systems = zip(*(linear_part(rng, dt) for _ in range(size)), strict=True)
     named, chains, coupling = network(rng, parts, b.Step())
@@ -86,14 +91,27 @@ def hybrid_part(rng):
     return cs.Subsystem(inside, "a", "m")
 
 
-@settings(max_examples=20)
-@given(seeds, st.integers(2, 5))
-def test_the_order_of_adding_blocks_and_wires_never_matters(seed, size):
+@pytest.mark.parametrize("examples", [10, pytest.param(150, marks=pytest.mark.slow)])
+def test_the_order_of_adding_blocks_and_wires_never_matters(examples):
+    settings(max_examples=examples)(given(seeds, st.integers(2, 5))(compare_two_orders))()
+
+
+def outcome(diagram):
+    """Return the result; a loop that chatters must stop at the same point in any order too."""
+    try:
+        return cs.simulate(diagram, 2)
+    except cs.SimulationError as error:
+        if "Zeno" not in str(error):
+            raise
+        return error.result
+
+
+def compare_two_orders(seed, size):
     rng = np.random.default_rng(seed)
     named, chains, _ = network(rng, [hybrid_part(rng) for _ in range(size)], b.Sine(2, 3, 0.3))
     shuffled = {str(name): named[name] for name in rng.permutation(list(named))}
-    first = cs.simulate(wire(*chains, **named), 2)
-    second = cs.simulate(wire(*map(str, rng.permutation(chains)), **shuffled), 2)
+    first = outcome(wire(*chains, **named))
+    second = outcome(wire(*map(str, rng.permutation(chains)), **shuffled))
     assert first.events == second.events
     assert_array_equal(first.t, second.t)
     for name in named:
