@@ -13,9 +13,7 @@ from ctrlsim import library
 
 if __name__ == "__main__":
     cs.stabilize(library.heat_flow(n=11))  # Imports are not the method's time.
-    print(
-        "| states | verdict | to learn | to check | own CPU s | the plant's CPU s | peak memory, GB |"
-    )
+    print("| states | verdict | to learn | to check | own CPU s | plant's CPU s | peak GB |")
     print("|---" * 7 + "|")
     for n in (67, 212, 670):
         box = BlackBox(library.heat_flow(n=n))

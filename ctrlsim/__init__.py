@@ -4,6 +4,48 @@ from importlib import import_module as _import_module
 from os import path as _path
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+if _TYPE_CHECKING:
+    from ctrlsim import blocks as blocks
+    from ctrlsim import library as library
+    from ctrlsim.analysis import compare as compare
+    from ctrlsim.analysis import linearize as linearize
+    from ctrlsim.analysis import lqr as lqr
+    from ctrlsim.analysis import poles as poles
+    from ctrlsim.analysis import trim as trim
+    from ctrlsim.analysis.export import to_control as to_control
+    from ctrlsim.diagram import Block as Block
+    from ctrlsim.diagram import Change as Change
+    from ctrlsim.diagram import Connect as Connect
+    from ctrlsim.diagram import Diagram as Diagram
+    from ctrlsim.diagram import Disconnect as Disconnect
+    from ctrlsim.diagram import Matrices as Matrices
+    from ctrlsim.diagram import ResetState as ResetState
+    from ctrlsim.diagram import SetParameter as SetParameter
+    from ctrlsim.diagram import Subsystem as Subsystem
+    from ctrlsim.engine import Result as Result
+    from ctrlsim.engine import Simulation as Simulation
+    from ctrlsim.engine import simulate as simulate
+    from ctrlsim.engine import sweep as sweep
+    from ctrlsim.errors import CtrlsimError as CtrlsimError
+    from ctrlsim.errors import FileError as FileError
+    from ctrlsim.errors import InputError as InputError
+    from ctrlsim.errors import PlantError as PlantError
+    from ctrlsim.errors import SimulationError as SimulationError
+    from ctrlsim.errors import WiringError as WiringError
+    from ctrlsim.inference import Check as Check
+    from ctrlsim.inference import Design as Design
+    from ctrlsim.inference import Learner as Learner
+    from ctrlsim.inference import infer as infer
+    from ctrlsim.inference import load_design as load_design
+    from ctrlsim.inference import stabilize as stabilize
+    from ctrlsim.inference import verify as verify
+    from ctrlsim.io import load_fmu as load_fmu
+    from ctrlsim.io import load_log as load_log
+    from ctrlsim.io import load_model as load_model
+    from ctrlsim.io import load_result as load_result
+    from ctrlsim.plant import DescriptorPlant as DescriptorPlant
+    from ctrlsim.plant import Plant as Plant
+
 __version__ = "0.1.0"
 
 # In a checkout, `blocks` and `library` lie beside this folder; a wheel has them inside it.
@@ -34,8 +76,8 @@ _HOMES = {
         "ResetState",
     ),
     "engine": ("simulate", "Simulation", "Result", "sweep"),
-    "inference": ("stabilize", "verify", "infer", "load_design", "Design", "Learner"),
-    "analysis": ("trim", "linearize", "poles", "lqr", "compare"),
+    "inference": ("stabilize", "verify", "infer", "load_design", "Design", "Check", "Learner"),
+    "analysis": ("trim", "linearize", "poles", "lqr", "compare", "to_control"),
     "io": ("load_model", "load_log", "load_fmu", "load_result"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
