@@ -123,7 +123,8 @@ class Block:
     The engine writes the arithmetic of a frozen dataclass straight into the diagram's program,
     and sees for itself where it is linear. That covers ``if``, ``min``, ``max``, ``abs``, `math`,
     NumPy's element-wise functions, ``@``, indexing, and parameters that are numbers, strings,
-    tuples or arrays. A method that uses anything else is simply called.
+    tuples or arrays. A global named in capitals counts as a constant. A method that uses anything
+    else is simply called.
     """
 
     @property

@@ -8,8 +8,6 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ctrlsim.engine.clocks import SAME
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.stepper import Settings
@@ -115,7 +113,7 @@ class Delays:
             if source.live:
                 jumped = self._excess(jump, value) > 1e-3
             else:
-                jumped = len(line.pieces[-1][2]) > 1 or bool(np.any(jump))
+                jumped = len(line.pieces[-1][2]) > 1 or bool(jump if source.scalar else jump.any())
             if jumped or (source.live and generation <= GENERATIONS):
                 line.breaks.append((t, 0 if jumped else generation))
                 line.append((t, 1.0, [value]))

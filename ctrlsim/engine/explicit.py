@@ -69,7 +69,7 @@ def unrolled(n: int) -> tuple[Attempt, Callable[..., Callable[[float], State]]]:
         lines.append(f" Y{j} = {point}; {slope(j)} = K{j} = f({time}, Y{j})")
     lines.append(f" {new} = Y6")
     for i in each:
-        lines.append(f" a = abs(x{i}); b = abs(y{i})")
+        lines.append(f" a = x{i} if x{i} > 0.0 else -x{i}; b = y{i} if y{i} > 0.0 else -y{i}")
         lines.append(
             f" e{i} = h * ({mix(ERROR, i)}) / (atol + rtol * (a if a > b else b)) + 0.0 * b"
         )
@@ -134,6 +134,7 @@ class DormandPrince(Stepper):
         self._slope: State = None
         self._last: tuple[State, Any] = (None, None)
         self._at: Callable[[float], State] | None = None
+        self._error = 1.0
         self._until_test, self._suspicion = 10, 0
 
     def start(self, t: float, X: State, bound: float) -> None:
@@ -159,11 +160,13 @@ class DormandPrince(Stepper):
             wanted, most = h * (max(0.2, 0.9 * error**-0.1) if error < math.inf else 0.2), 1.0
             if wanted < 8 * math.ulp(t) or wanted < 1e-100:
                 raise failure or StepFailure(t, X)
-        factor = 0.9 * error**-0.1 if error > 1e-12 else most
+        # The last error's share damps the swings of a step that stability limits.
+        factor = 0.9 * error**-0.085 * self._error**0.02 if error > 1e-14 else most
+        self._error = error if error > 1e-8 else 1e-8
         proposal = h * (factor if factor < most else most)
         # A step that an instant has cut short says nothing against the longer one.
         self.h = wanted if factor > 1.0 and proposal < wanted else proposal
-        if self.h < 8 * math.ulp(t):
+        if self.h < 2e-15 * t:
             raise StepFailure(t, X)
         self._last, self._at = (X, K), None
         self.t_old, self.t, self.X, self._slope = t, end, Y, K[6]

@@ -21,20 +21,25 @@ def explain(error: Exception, scheduler: Scheduler) -> str:
         scheduler.recorder.flush()
     except NotFinite as earlier:
         error = earlier
-    call, t = culprit(error.__traceback__)
-    where = f"{call.node.name}'s {call.kind}" if call else "it"
+    t = culprit(error.__traceback__)[1]
     if isinstance(error, StepFailure):
         with np.errstate(all="ignore"):
             t, reason = error.t, _why_stuck(error, scheduler)
     elif isinstance(error, NotFinite):
         t, reason = error.t, _first_not_finite(scheduler, error.names)
-    elif isinstance(error, ShapeError):
-        reason = f"{where} {error}."
-    elif isinstance(error, CtrlsimError):
-        reason = f"in {where}, {error}" if call and not isinstance(error, LoopError) else str(error)
     else:
-        reason = f"{where} raised {type(error).__name__}: {error}"
+        reason = _what_was_raised(error)
     return f"The run failed at t = {scheduler.t if t is None else t:.9g}: {reason}"
+
+
+def _what_was_raised(error: Exception) -> str:
+    call = culprit(error.__traceback__)[0]
+    where = f"{call.node.name}'s {call.kind}" if call else "it"
+    if isinstance(error, ShapeError):
+        return f"{where} {error}."
+    if isinstance(error, CtrlsimError):
+        return f"in {where}, {error}" if call and not isinstance(error, LoopError) else str(error)
+    return f"{where} raised {type(error).__name__}: {error}"
 
 
 def _first_not_finite(scheduler: Scheduler, names: list[str]) -> str:
@@ -56,12 +61,15 @@ def _why_stuck(failure: StepFailure, scheduler: Scheduler) -> str:
     state = program.state_name(index)
     if abs(x[index]) < 1e100:
         for h in (0.0, 1e-12 * t, 1e-6 * max(t, 1e-6), settings.step or 0.0):
-            with suppress(Exception):
-                ahead = program.as_state(x + h * np.nan_to_num(slope))
+            ahead = program.as_state(x + h * np.nan_to_num(slope))
+            try:
                 program.evaluate(t + h, ahead, program.clocks.none_due)
-                for var in (v for g in program.netlist.order for call in g for v in call.outs):
-                    if not np.isfinite(var.get(program.namespace)).all():
-                        return f"{var.label} becomes infinite or NaN, and with it {state}."
+                program.rhs(t + h, ahead)
+            except Exception as error:
+                return _what_was_raised(error)
+            for var in (v for group in program.netlist.order for call in group for v in call.outs):
+                if not np.isfinite(var.get(program.namespace)).all():
+                    return f"{var.label} becomes infinite or NaN, and with it {state}."
     if not np.isfinite(slope[index]) and abs(x[index]) < 1e100:
         return f"the derivative of {state} is {slope[index]}."
     if settings.step:

@@ -202,7 +202,7 @@ class Flow:
                 continue
             if watching:
                 end, X, flips = self._watch(t, end, X)
-            final = bool(flips or end >= target or self.before_jump)
+            final = end >= target or (watching and bool(flips or self.before_jump))
             if end - t > self._row_gap or not every_step:
                 self._log_within(t, end, final)
             if final and every_step and (jumps or end < target):

@@ -144,7 +144,7 @@ def _symbolic(var: Var, tape: Tape) -> Any:
             return None
         if type(var.value) not in (int, float, bool, str):
             raise Untraceable
-        return Symbol(tape, var.name, None, real=False)
+        return Symbol(tape, var.name, None, is_float=False)
     if var.scalar:
         return Symbol(tape, var.name, {(var, 0): 1.0})
     entries = np.empty(var.size, dtype=object)
@@ -162,7 +162,7 @@ def _flat(value: Any) -> list[Any]:
 
 def _as_float(entry: Any) -> str:
     if isinstance(entry, Symbol):
-        return entry.code if entry.real else f"float({entry.code})"
+        return entry.code if entry.is_float else f"float({entry.code})"
     if isinstance(entry, str):
         raise Untraceable
     return spell(float(entry))

@@ -156,8 +156,8 @@ def _formula(pattern: str, real: Callable[..., Any], repeats: bool = False) -> C
         codes = [a.kept() if repeats and isinstance(a, Symbol) else spell(a) for a in args]
         if not repeats:
             return symbols[0].derive(pattern.format(", ".join(codes)))
-        sure = all(a.real if isinstance(a, Symbol) else isinstance(a, float) for a in args)
-        return symbols[0].derive(pattern.format(*codes), real=sure)
+        sure = all(a.is_float if isinstance(a, Symbol) else isinstance(a, float) for a in args)
+        return symbols[0].derive(pattern.format(*codes), is_float=sure)
 
     return function
 
@@ -184,12 +184,14 @@ class _Float:
 
     def __new__(cls, value: Any = 0.0) -> Any:
         if isinstance(value, Symbol):
-            return value if value.real else value.derive(f"float({value.code})")
+            return value if value.is_float else value.derive(f"float({value.code})")
         return value if isinstance(value, Affine) and not value.shape else float(value)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
-    if isinstance(value, _Frozen | OutsideCall) or (isinstance(value, Symbol) and not value.real):
+    if isinstance(value, _Frozen | OutsideCall) or (
+        isinstance(value, Symbol) and not value.is_float
+    ):
         raise Untraceable
     if isinstance(value, Symbol | Affine):
         value = np.zeros(1) if getattr(value, "shape", ()) else 0.0
@@ -229,7 +231,7 @@ def _filled(value: float) -> Callable[..., Any]:
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    if isinstance(value, OutsideCall) or (isinstance(value, Symbol) and not value.real):
+    if isinstance(value, OutsideCall) or (isinstance(value, Symbol) and not value.is_float):
         raise Untraceable
     return np.shape(value)
 

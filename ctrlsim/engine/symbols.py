@@ -60,12 +60,12 @@ def spell(value: Any) -> str:
     return f"({code})" if code[0] == "-" else code
 
 
-def _binary(pattern: str, *, real: bool = True, swap: bool = False) -> Callable[..., Any]:
+def _binary(pattern: str, *, is_float: bool = True, swap: bool = False) -> Callable[..., Any]:
     def operate(self: Symbol, other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
         a, b = (spell(other), self.code) if swap else (self.code, spell(other))
-        return self.derive(pattern.format(a, b), real=real and self.real)
+        return self.derive(pattern.format(a, b), is_float=is_float and self.is_float)
 
     return operate
 
@@ -74,7 +74,7 @@ def _comparison(operator: str) -> Callable[..., Any]:
     def compare(self: Symbol, other: Any) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
-        return self.derive(f"({self.kept()} {operator} {spell(other)})", real=False)
+        return self.derive(f"({self.kept()} {operator} {spell(other)})", is_float=False)
 
     return compare
 
@@ -82,22 +82,22 @@ def _comparison(operator: str) -> Callable[..., Any]:
 class Symbol:
     """A number that is known only when the program runs.
 
-    ``terms`` is its affine form, if it has one. ``real`` says that it is surely a float, and not
+    ``terms`` is its affine form, if it has one. ``is_float`` says that it is surely not
     a truth value, a count or a mode.
     """
 
-    __slots__ = ("code", "real", "tape", "terms")
+    __slots__ = ("code", "is_float", "tape", "terms")
 
-    def __init__(self, tape: Tape, code: str, terms: Terms | None, real: bool = True) -> None:
-        self.tape, self.code, self.terms, self.real = tape, code, terms, real
+    def __init__(self, tape: Tape, code: str, terms: Terms | None, is_float: bool = True) -> None:
+        self.tape, self.code, self.terms, self.is_float = tape, code, terms, is_float
 
-    def derive(self, code: str, terms: Terms | None = None, *, real: bool = True) -> Symbol:
+    def derive(self, code: str, terms: Terms | None = None, *, is_float: bool = True) -> Symbol:
         self.tape.operations += 1
         if self.tape.operations > MOST_OPERATIONS:
             raise Untraceable
         if len(code) > LONGEST_EXPRESSION:
             code = self.tape.keep(code)
-        return Symbol(self.tape, code, terms, real)
+        return Symbol(self.tape, code, terms, is_float)
 
     def kept(self) -> str:
         """Return code that is cheap to repeat."""
@@ -114,12 +114,12 @@ class Symbol:
             terms = dict(self.terms)
             for key, value in theirs.items():
                 terms[key] = terms.get(key, 0.0) + sign * value
-        return self.derive(code, terms, real=self.real or getattr(other, "real", 0) is True)
+        return self.derive(code, terms, is_float=self.is_float or getattr(other, "is_float", False))
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, (Symbol, *_NUMBERS)):
             return NotImplemented
-        if self.real and not isinstance(other, Symbol) and other == 0:
+        if self.is_float and not isinstance(other, Symbol) and other == 0:
             return self
         return self._combined(other, 1.0, f"({self.code} + {spell(other)})")
 
@@ -127,24 +127,28 @@ class Symbol:
 
     def __sub__(self, other: Any) -> Any:
         if not isinstance(other, Symbol):
-            return self + -float(other) if isinstance(other, _NUMBERS) else NotImplemented
+            if not isinstance(other, _NUMBERS):
+                return NotImplemented
+            return self + -(other.item() if isinstance(other, np.generic) else other)
         return self._combined(other, -1.0, f"({self.code} - {other.code})")
 
     def __rsub__(self, other: Any) -> Any:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
-        negated = Symbol(self.tape, self.code, self._scaled(-1.0), self.real)
+        negated = Symbol(self.tape, self.code, self._scaled(-1.0), self.is_float)
         return negated._combined(other, 1.0, f"({spell(other)} - {self.code})")
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Symbol):
-            return self.derive(f"({self.code} * {other.code})", real=self.real or other.real)
+            return self.derive(
+                f"({self.code} * {other.code})", is_float=self.is_float or other.is_float
+            )
         if not isinstance(other, _NUMBERS):
             return NotImplemented
-        if self.real and other in (0, 1, -1):
+        if self.is_float and other in (0, 1, -1):
             return self if other == 1 else -self if other == -1 else 0.0
-        code = f"({spell(float(other) if self.real else other)} * {self.code})"
-        return self.derive(code, self._scaled(float(other)), real=self.real)
+        code = f"({spell(float(other) if self.is_float else other)} * {self.code})"
+        return self.derive(code, self._scaled(float(other)), is_float=self.is_float)
 
     __rmul__ = __mul__
 
@@ -163,17 +167,17 @@ class Symbol:
 
     def __pow__(self, other: Any) -> Any:
         if isinstance(other, _NUMBERS) and other == 2:
-            return self.derive(f"({self.kept()} * {self.code})", real=self.real)
+            return self.derive(f"({self.kept()} * {self.code})", is_float=self.is_float)
         return _binary("np_power({}, {})")(self, other)
 
     def __neg__(self) -> Symbol:
-        return self.derive(f"(-{self.code})", self._scaled(-1.0), real=self.real)
+        return self.derive(f"(-{self.code})", self._scaled(-1.0), is_float=self.is_float)
 
     def __pos__(self) -> Symbol:
         return self
 
     def __abs__(self) -> Symbol:
-        return self.derive(f"abs({self.code})", real=self.real)
+        return self.derive(f"abs({self.code})", is_float=self.is_float)
 
     def __bool__(self) -> bool:
         return self.tape.decide(self.code)
@@ -181,8 +185,8 @@ class Symbol:
     __rpow__ = _binary("np_power({}, {})", swap=True)
     __mod__, __rmod__ = _binary("({} % {})"), _binary("({} % {})", swap=True)
     __floordiv__ = _binary("({} // {})")
-    __and__ = __rand__ = _binary("({} & {})", real=False)
-    __or__ = __ror__ = _binary("({} | {})", real=False)
+    __and__ = __rand__ = _binary("({} & {})", is_float=False)
+    __or__ = __ror__ = _binary("({} | {})", is_float=False)
     __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")
     __gt__, __ge__, __ne__ = _comparison(">"), _comparison(">="), _comparison("!=")
     __hash__ = __repr__ = __format__ = refuse

@@ -101,6 +101,7 @@ def guarded(self, u):
         lambda self, u: float(len(f"{u}")),
         lambda self, u: np.interp(u, [0, 1], [0, 2]),
         lambda self, u: round(u),
+        lambda self, u: u.real,
         guarded,
     ],
 )
@@ -190,3 +191,14 @@ def test_an_input_that_an_output_takes_but_ignores_makes_no_algebraic_loop():
 
     program = Program(wire("lag > k > lag", lag=Wordy(1), k=b.Gain(-1)))
     assert [len(group) for group in program.netlist.order] == [1, 1]
+
+
+def test_a_tick_stays_a_whole_number():
+    @dataclass(frozen=True)
+    class Parity(cs.Block):
+        dt: float = 1.0
+
+        def output(self, tick):
+            return (3 * tick - 1) & 1
+
+    assert cs.simulate(wire(out=Parity()), 3)["out"].tolist() == [1, 0, 1, 0]
