@@ -27,8 +27,10 @@ def linearize_diagram(system: Between, dt: float | None) -> Linearization:
     if dt is None or (dt == 0 and not timebase(model)):
         dt = timebase(model)
         J, E = model.jacobian(v)
-        blocks = [J.part(r, c) for r in (slice(n), model.y) for c in (slice(n), model.u)]
-        (A, B, C, D), x = map(_stored, blocks), v[:n]
+        kept = np.delete(np.arange(n), _idle(model, v, J))
+        blocks = [J.part(r, c) for r in (kept, model.y) for c in (kept, model.u)]
+        (A, B, C, D), x = map(_stored, blocks), v[kept]
+        E, states = None if E is None else E[kept][:, kept], tuple(states[i] for i in kept)
         B, D = (M if min(M.shape) > DENSE_LIMIT else dense(M) for M in (B, D))
         if n <= DENSE_LIMIT and E is not None:
             E = E.toarray()
@@ -36,9 +38,9 @@ def linearize_diagram(system: Between, dt: float | None) -> Linearization:
         dt, E = as_number(dt, "dt", above=0), None
         step, output = _over_a_period(model, v, dt)
         # A held signal is a state only if it is read before it is next sampled.
-        kept = np.flatnonzero(
-            (np.arange(model.h.stop) < n) | np.vstack([step, output])[:, : model.h.stop].any(axis=0)
-        )
+        read = np.vstack([step, output])[:, : model.h.stop].any(axis=0)
+        read[:n] = True
+        kept = np.setdiff1d(np.flatnonzero(read), _idle(model, v, model.jacobian(v)[0]))
         A, B, C, D = (M[:, c] for M in (step[kept], output) for c in (kept, model.u))
         held = (f"{name}[{i}]" for name, s in model.held.items() for i in range(s.stop - s.start))
         names = (*states, *held)
@@ -61,6 +63,33 @@ def timebase(model: Model) -> float:
         f"Linearise it with dt={float(_common_period(model)):g}, its common period, for the exact "
         "model from one period to the next, with the inputs held."
     )
+
+
+def _idle(model: Model, v: Array, J: LowRank) -> list[int]:
+    """Return the continuous states that their block's present mode neither moves nor reads.
+
+    A rate limit that is tracking has one. Kept, it would pass for a pole at 0.
+    """
+
+    def outputs(name: str, v: Array) -> Array:
+        model.evaluate(v)
+        found = model.program.nodes[name].outputs.values()
+        return np.hstack([(), *(var.get(model.program.namespace) for var in found)])
+
+    idle: list[int] = []
+    for name, span in model.states.items():
+        node = model.program.nodes[name]
+        if (
+            node.dt
+            or "mode" not in node.extras
+            or J.part(span, slice(None)).tocsr().count_nonzero()
+        ):
+            continue
+        moved = v.copy()
+        moved[span] += 1 + np.abs(v[span])
+        if np.array_equal(outputs(name, moved), outputs(name, v)):
+            idle += range(span.start, span.stop)
+    return idle
 
 
 def _clocks(model: Model) -> dict[int, str]:

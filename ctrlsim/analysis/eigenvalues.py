@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ctrlsim._checks import Array, as_count, as_matrix, dense
+from ctrlsim.analysis.balancing import balanced
 from ctrlsim.analysis.differences import DENSE_LIMIT
 from ctrlsim.analysis.linear import Linearization, as_dense
 from ctrlsim.analysis.linearization import as_model
@@ -95,22 +96,10 @@ def _all(pencil: Pencil) -> Array:
 
 
 def _least_stable(pencil: Pencil, k: int) -> Array:
+    pencil = balanced(pencil)[0]
     found = search(pencil, k)
-    if not found.complete:
-        if pencil.n <= FALLBACK_LIMIT:
-            return _all(pencil)
-        doubt = (
-            "none that is unstable is missing, but the stable ones may not be the least stable"
-            if found.decided
-            else "they are estimates, and a less stable one may be missing"
-        )
-        advice = ", or give the plant a sparse jacobian" if pencil.matrix_free else ""
-        warnings.warn(
-            f"The eigenvalues are too crowded to be told apart: {doubt}. Ask for fewer{advice}.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
     values: list[complex] = []
+    decided = found.decided
     for value, gap in zip(found.values, found.gaps, strict=True):
         if len(values) >= k:
             break
@@ -119,6 +108,23 @@ def _least_stable(pencil: Pencil, k: int) -> Array:
         copies = np.array([value])
         if not pencil.matrix_free:
             polished = polish(pencil, value, 1e-4 * gap, k - len(values))[0]
+            # Only a defective eigenvalue, split by rounding, has reason to fail this second test.
+            decided &= polished.size > 0 or gap < 1e-4 * abs(value - pencil.centre)
             copies = polished if polished.size else copies
         values += [*copies, *(copies.conj() if value.imag else ())]
+    if not (found.complete and decided):
+        if pencil.n <= FALLBACK_LIMIT:
+            return _all(pencil)
+        doubt = (
+            "none that is unstable is missing, but the stable ones may not be the least stable"
+            if decided
+            else "they are estimates, and a less stable one may be missing"
+        )
+        advice = ", or give the plant a sparse jacobian" if pencil.matrix_free else ""
+        warnings.warn(
+            f"The eigenvalues are too crowded or too sensitive to be told apart: {doubt}. "
+            f"Ask for fewer{advice}.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return np.array(values, complex)

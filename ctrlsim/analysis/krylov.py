@@ -47,11 +47,11 @@ class RationalKrylov:
             H[:, j], G[:, j] = h.real, (shift * h).real
             G[j, j] += 1
 
-    def ritz(self, centre: complex) -> tuple[Array, Array]:
-        """Return the Ritz values with no negative imaginary part, and the size of each residual.
+    def ritz(self, centre: complex) -> tuple[Array, Array, Array]:
+        """Return the Ritz values with no negative imaginary part, their residuals and their blur.
 
         They come from the resolvent at the real point ``centre``, so that those near it stay
-        accurate however stiff the rest is.
+        accurate however stiff the rest is. The blur estimates rounding's part in each value.
         """
         m = self.size
         H, G = self._H[: m + 1, :m], self._G[: m + 1, :m]
@@ -60,12 +60,15 @@ class RationalKrylov:
         projected = Q.T @ la.solve_triangular(R[:m], above.T, trans="T").T
         values, vectors = la.eig(projected[:m])
         residuals = np.abs(projected[m] @ vectors)
+        sizes = np.abs(la.solve_triangular(R[:m], vectors))
+        terms = la.norm(np.abs(above) @ sizes + np.abs(below) @ sizes * np.abs(values), axis=0)
+        errors = np.array([residuals, 1e-14 * terms + 1e-12 * np.abs(values).max()])
         if centre != math.inf:
             finite = np.abs(values) > 1e-14 * np.abs(values).max()
-            values, residuals = values[finite], residuals[finite]
-            values, residuals = centre + 1 / values, residuals / np.abs(values) ** 2
+            values, errors = values[finite], errors[:, finite]
+            values, errors = centre + 1 / values, errors / np.abs(values) ** 2
         upper = values.imag >= 0
-        return values[upper], residuals[upper]
+        return values[upper], errors[0, upper], errors[1, upper]
 
     def exposure(self, z: Array) -> Array:
         """Bound the share ``|wᴴ v_0|`` of the start that an eigenvalue at each ``z`` could have.
@@ -101,7 +104,7 @@ class RationalKrylov:
             w = w - part @ V
             h[:m] += part
         h[m] = np.linalg.norm(w)
-        self.invariant = bool(h[m] <= 1e-15 * np.linalg.norm(h))
+        self.invariant = bool(m == w.size or h[m] <= 1e-15 * np.linalg.norm(h))
         self._V[m] = 0 if self.invariant else w / h[m]
         self.size = m
         return h

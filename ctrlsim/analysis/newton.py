@@ -10,6 +10,7 @@ import scipy.linalg as la
 
 from ctrlsim._checks import Array
 from ctrlsim.analysis.adi import ImpulseResponse, NotConverged, Shifts, principal_directions
+from ctrlsim.analysis.balancing import balanced
 from ctrlsim.analysis.cost import Cost
 from ctrlsim.analysis.linear import Linearization
 from ctrlsim.analysis.pencil import Pencil
@@ -55,7 +56,7 @@ class SparseProblem:
         """Improve a stabilising gain until it stops changing."""
         K = self._first_gain()
         try:
-            return self._iterate(self._guess(K), 3e-4)
+            return self._iterate(self._guess(K), 1e-3)
         except (NotConverged, InputError):
             # The shortcuts may lose stability. Exact steps from a stabilising gain cannot.
             return self._iterate(K, _TOLERANCE)
@@ -64,7 +65,7 @@ class SparseProblem:
         """Evaluate a gain that stabilises."""
         direct = np.linalg.inv(np.eye(len(K)) + K @ self._F)
         K = direct @ K
-        response = ImpulseResponse(self._closed(K), self._shifts, 5 * _TOLERANCE)
+        response = ImpulseResponse(self._closed(K), self._shifts, 10 * _TOLERANCE)
         transfer = response.transfer(K)
         cost = float(np.trace(self._costs(K, response)))
         return Loop(cost, lambda s: direct - transfer(s) @ direct, response.frequencies())
@@ -130,7 +131,8 @@ class SparseProblem:
     def _first_gain(self) -> Array:
         """Return a gain that moves only the modes that are not stable, just enough."""
         left = self._open.transposed()
-        found = search(left, 0)
+        even, units = balanced(left)
+        found = search(even, 0)
         if not found.decided:
             raise NotConverged(
                 "Too many eigenvalues lie near the edge of stability to find the unstable ones, "
@@ -139,8 +141,9 @@ class SparseProblem:
         if not found.values.size:
             return np.zeros(self._B.T.shape)
         offsets = np.maximum(1e-4 * found.gaps, -1e-2 * found.level)
-        bases = [polish(left, *near, 64)[1] for near in zip(found.values, offsets, strict=True)]
+        bases = [polish(even, *near, 64)[1] for near in zip(found.values, offsets, strict=True)]
         Y = la.orth(np.hstack([part(b) for b in bases for part in (np.real, np.imag)]), 1e-8)
+        Y = units[:, None] * Y
         # The modes' amplitudes are (reader @ x), and obey a small system of their own.
         reader, triangle = la.qr(left.E @ Y, mode="economic")
         Y = la.solve_triangular(triangle, Y.T, trans="T").T

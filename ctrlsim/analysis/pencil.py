@@ -65,14 +65,17 @@ class Pencil:
         K = np.zeros(B.T.shape) if K is None else K
         if isinstance(A, Feedback):
             A, B, K = A.A, np.hstack([A.B, B]), np.vstack([A.K, K])
-        if E is not None and len(B):
-            # Equations may differ in size by 1e20, which would swamp the left eigenvectors.
-            A, E = sp.csr_array(A), sp.csr_array(E)
-            rows = _row_sizes(E)
-            rows = np.where(rows > 0, rows, _row_sizes(A))
-            scale = sp.diags_array(np.ldexp(1.0, -np.frexp(rows)[1]))
-            A, B, E = scale @ A, scale @ B, scale @ E
-        return cls(A, B, K, E, model.dt > 0)
+        build = cls if E is None or not len(B) else cls.scaled
+        return build(A, B, K, E, model.dt > 0)
+
+    @classmethod
+    def scaled(cls, A: Matrix, B: Array, K: Array, E: Matrix, discrete: bool) -> Pencil:
+        """Bring the equations to one size: they may differ by 1e20, and swamp left eigenvectors."""
+        A, E = sp.csr_array(A), sp.csr_array(E)
+        rows = _row_sizes(E)
+        rows = np.where(rows > 0, rows, _row_sizes(A))
+        scale = sp.diags_array(np.ldexp(1.0, -np.frexp(rows)[1]))
+        return cls(scale @ A, scale @ B, K, scale @ E, discrete)
 
     def transposed(self) -> Pencil:
         """Return the pencil whose right eigenvectors are this one's left eigenvectors."""
@@ -91,26 +94,29 @@ class Pencil:
     @cached_property
     def mass(self) -> Factors | None:
         """The factors of ``E``; None if it is singular."""
-        try:
-            factors = Factors(self.E)
-        except RuntimeError:
-            return None
-        probe = np.random.default_rng(0).standard_normal((self.n, 1))
-        error = np.abs(factors.solve(self.E @ probe) - probe).max()
-        return factors if error < 1e-3 else None
+        return regular(self.E)
 
     @cached_property
     def reach(self) -> float:
         """An estimate, from above, of the size of the finite eigenvalues."""
-        if self.mass is not None:
-            v, sizes = np.random.default_rng(0).standard_normal((self.n, 1)), []
+        factors, moving = self.mass, abs(self.E).sum(axis=0) > 0
+        if factors is None:
+            # At index 1, this matrix gives the derivatives together with the algebraic states.
+            factors = regular(self.E - self.A @ sp.diags_array(1.0 * ~moving))
+        if factors is not None:
+            v, sizes = np.random.default_rng(0).standard_normal((self.n, 1)) * moving[:, None], []
             for _ in range(8):
-                v = self.mass.solve(self.times(v / (np.linalg.norm(v) or 1)))
+                v = factors.solve(self.times(v / (np.linalg.norm(v) or 1))) * moving[:, None]
                 sizes.append(float(np.linalg.norm(v)))
             return 4 * math.sqrt(sizes[-1] * sizes[-2]) or max(sizes) or 1.0
         rows = abs(self.E).sum(axis=1)
         drift = abs(self.A).sum(axis=1) + np.abs(self.B) @ np.abs(self.K).sum(axis=1)
         return 4 * float(np.max(drift[rows > 0] / rows[rows > 0], initial=0)) or 1.0
+
+    @property
+    def centre(self) -> float:
+        """A real point on the unstable side, among the slow modes, and unlikely to be one."""
+        return 1.0137 if self.discrete else min(1e-3 * self.reach, 1.0137)
 
     def factor(self, shift: complex) -> Factors:
         """Return the factors of the open loop's ``A − shift E``."""
@@ -152,6 +158,20 @@ class Pencil:
         full = np.zeros((self.n, X.shape[1]), X.dtype)
         full[self.live] = X
         return full
+
+
+def regular(matrix: Matrix) -> Factors | None:
+    """Return the factors of a matrix that is invertible, whatever its units; else None."""
+    rows = _row_sizes(matrix)
+    if not rows.all():
+        return None
+    try:
+        factors = Factors(matrix)
+    except RuntimeError:
+        return None
+    columns = _row_sizes(matrix.multiply(1 / rows[:, None]).T)
+    probe = rows * np.random.default_rng(0).standard_normal(rows.size)
+    return factors if np.abs(columns * factors.solve(probe[:, None])[:, 0]).max() < 1e13 else None
 
 
 def _row_sizes(matrix: Matrix) -> Array:

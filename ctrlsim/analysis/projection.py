@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array, dense
+from ctrlsim.analysis.balancing import balanced
 from ctrlsim.analysis.cost import Cost
 from ctrlsim.analysis.linear import Linearization
 from ctrlsim.analysis.pencil import Pencil
@@ -52,7 +53,7 @@ class ProjectedProblem:
             leak = self._leak(small.K)
             if leak < _LEAK or not self._grow():
                 break
-        found = search(Pencil.of(self._model, small.K), 0)
+        found = search(balanced(Pencil.of(self._model, small.K))[0], 0)
         if found.values.size and leak < _LEAK:
             raise InputError(
                 f"The mode at {found.values[0]:.6g} is not stabilisable: the inputs do not reach "

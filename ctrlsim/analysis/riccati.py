@@ -29,7 +29,7 @@ def optimal_gain(
                 warnings.simplefilter("ignore")
                 K, X, _ = solve(A, B, Q, R, N, method=method)
                 values = la.eigvals(A - B @ K)
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError, Warning):  # python-control raises SLICOT's warnings
             continue
         if discrete:
             terms = [A.T @ X @ A - X, Q, -(A.T @ X @ B + N) @ K]

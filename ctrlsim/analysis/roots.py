@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lgmres
 
 from ctrlsim._checks import Array, Matrix, dense
 from ctrlsim.analysis.differences import DENSE_LIMIT, Function
-from ctrlsim.analysis.pencil import Factors
+from ctrlsim.analysis.pencil import Factors, regular
 from ctrlsim.errors import PlantError
 
 
@@ -71,7 +71,7 @@ def _inverse(J: Matrix, free: Array) -> Function:
     rows = abs(J).max(axis=1).toarray()
     rows = np.where(rows > 0, rows, 1)
     J = sp.diags_array(1 / rows) @ J
-    if J.shape[0] == J.shape[1] and (factors := _regular(J)):
+    if J.shape[0] == J.shape[1] and (factors := regular(J)):
         return lambda r: factors.solve((r / rows)[:, None])[:, 0]
     if max(J.shape) <= DENSE_LIMIT:
         inverse = la.pinv(dense(J), rtol=1e-11)
@@ -79,14 +79,3 @@ def _inverse(J: Matrix, free: Array) -> Function:
     m, n = J.shape
     both = Factors(sp.block_array([[1e-11 * sp.eye_array(n), J.T], [J, -1e-11 * sp.eye_array(m)]]))
     return lambda r: both.solve(np.r_[np.zeros(n), r / rows][:, None])[:n, 0]
-
-
-def _regular(J: Matrix) -> Factors | None:
-    """Return the factors of a matrix that is invertible, whatever its columns' units."""
-    try:
-        factors = Factors(J)
-    except RuntimeError:
-        return None
-    probe = np.random.default_rng(0).standard_normal((J.shape[0], 1))
-    columns = abs(J).max(axis=0).toarray()[:, None]
-    return factors if np.abs(columns * factors.solve(probe)).max() < 1e12 else None

@@ -40,11 +40,11 @@ class Spectrum(NamedTuple):
 def search(pencil: Pencil, k: int) -> Spectrum:
     """Locate the ``k`` least stable distinct eigenvalues; for ``k = 0``, all but the stable."""
     n = int(pencil.live.sum())
-    patience = min((900 if pencil.matrix_free else 500) + 4 * k, n)
+    patience = (900 if pencil.matrix_free else 500) + 4 * k
     capacity = min(patience + 200, n)
     space, centre = _start(pencil, capacity)
     threshold = _MISS / math.sqrt(n)
-    exact: list[complex] = []
+    exact: list[tuple[complex, Array]] = []
     while True:
         values, gaps, open_, blur = _estimates(pencil, space, centre, threshold, exact)
         level = wanted_level = _level(pencil, values, k)
@@ -55,9 +55,11 @@ def search(pencil: Pencil, k: int) -> Spectrum:
         exposure = space.exposure(frontier)
         done = exposure.max() < threshold and not (open_ & wanted).any()
         unclear = ~open_ & (np.abs(pencil.growth(values) - level) < blur)
+        # Rounding brings back the infinite eigenvalues, and they may pose as finite ones.
+        unclear |= wanted & (blur > 0) & (pencil.mass is None)
         if done and unclear.any() and not pencil.matrix_free and len(exact) < 50:
             i = np.flatnonzero(unclear)[0]
-            exact.append(np.r_[polish(pencil, values[i], 1e-4 * gaps[i], 1)[0], values[i]][0])
+            exact.append((values[i], polish(pencil, values[i], 1e-4 * gaps[i], 1)[0]))
             continue
         if done or space.invariant or space.size >= capacity:
             done = done or space.invariant
@@ -117,30 +119,30 @@ def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
     if pencil.matrix_free or (pencil.discrete and pencil.mass is not None):
         space.extend(math.inf, pencil.resolvent(math.inf), _STEPS + 8)
         return space, math.inf
-    centre = 1.0137 if pencil.discrete else min(1e-3 * pencil.reach, 1.0137)
+    centre = pencil.centre
     space.extend(centre, pencil.resolvent(centre), _STEPS)
     return space, centre
 
 
 def _estimates(
-    pencil: Pencil, space: RationalKrylov, centre: complex, threshold: float, exact: list[complex]
+    pencil: Pencil,
+    space: RationalKrylov,
+    centre: complex,
+    threshold: float,
+    exact: list[tuple[complex, Array]],
 ) -> tuple[Array, Array, Array, Array]:
     """Return the Ritz values worst first, their gaps, which have yet to converge, and their blur.
 
-    The blur is rounding's, and grows with the square of the distance from the centre. It is 0 for
-    the values in ``exact``, which replace their estimates.
+    ``exact`` pairs the estimates that were too blurred with what inverse iteration made of them:
+    an eigenvalue, or none.
     """
-    values, residuals = space.ritz(centre)
-    if pencil.mass is None:
-        finite = np.abs(values) < 1e3 * pencil.reach
-        values, residuals = values[finite], residuals[finite]
-    blur = np.zeros(values.size)
-    if centre != math.inf and values.size:
-        distances = np.abs(values - centre)
-        blur = 1e-12 * distances**2 / distances.min()
-    for value in exact:
-        i = np.abs(values - value).argmin()
-        values[i], blur[i] = value, 0
+    values, residuals, blur = space.ritz(centre)
+    keep = np.abs(values) < (1e3 * pencil.reach if pencil.mass is None else np.inf)
+    for estimate, found in exact:
+        i = np.abs(values - estimate).argmin()
+        if abs(values[i] - estimate) <= blur[i] + 1e-6 * abs(estimate):
+            values[i], blur[i], keep[i] = (*found, estimate)[0], 0, keep[i] and found.size
+    values, residuals, blur = values[keep], residuals[keep], blur[keep]
     gaps = _gaps(values)
     # A matrix that is far from normal has Ritz values where it has no eigenvalues.
     genuine = residuals < 1e-2 * gaps

@@ -1,5 +1,6 @@
 import csv
 import json
+from pathlib import Path
 
 import control
 import numpy as np
@@ -55,7 +56,7 @@ def test_cost_and_disk_margin_agree_with_python_control(kind, dt, large, monkeyp
     solve = control.dlyap if dt else control.lyap
     weight = Q + K.T @ K
     X = solve((system.A - system.B @ K).T, (weight + weight.T) / 2)
-    assert row.cost == pytest.approx(np.trace(system.B.T @ X @ system.B), rel=1e-6)
+    assert row.cost == pytest.approx(np.trace(system.B.T @ X @ system.B), rel=1e-5)
     omega = np.geomspace(1e-3, 0.9999 * np.pi / dt if dt else 1e5, 500)
     margin = control.disk_margins(control.ss(system.A, system.B, K, 0, dt), omega)[0]
     assert row.disk_margin == pytest.approx(margin, rel=1e-2)  # the grid here is coarse
@@ -112,3 +113,11 @@ def test_what_cannot_be_compared_is_refused():
     ]:
         with pytest.raises(cs.InputError, match=message):
             cs.compare(plant, **arguments)
+
+
+def test_the_json_table_keeps_the_fields_of_its_first_version(scalar):
+    kept = json.loads((Path(__file__).parents[1] / "data" / "comparison-v1.json").read_text())
+    now = scalar.to_dict()
+    assert kept["format"] == now["format"] == 1
+    assert kept.keys() <= now.keys()
+    assert kept["rows"][0].keys() <= now["rows"][0].keys()

@@ -128,3 +128,10 @@ def test_a_dense_gain_around_a_large_plant_is_not_filled_in(dt):
     assert not isinstance(model.A, np.ndarray)
     assert not sp.issparse(model.A)
     assert_allclose(cs.poles(model, k=2), cs.poles(plant, K, k=2), atol=1e-10)
+
+
+def test_a_rate_limit_that_tracks_adds_no_pole_but_an_unused_integrator_does():
+    diagram = wire("limit > plant", limit=b.RateLimit(1), plant=1 / (s + 2))
+    assert_allclose(cs.poles(cs.linearize(diagram, "limit", "plant")), [-2])
+    diagram = wire("zero > x", zero=b.Constant(0), x=b.Integrator(lower=-1, upper=1))
+    assert_allclose(cs.poles(diagram), [0])

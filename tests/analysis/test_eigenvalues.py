@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 
@@ -141,3 +142,33 @@ def test_a_singular_pencil_is_named():
     model = model_of(sp.diags_array([-1.0, 0]), np.ones((2, 1)), sp.diags_array([1.0, 0]))
     with pytest.raises(cs.InputError, match="singular"):
         cs.poles(model)
+
+
+def test_a_fast_unstable_mode_that_an_algebraic_state_causes_is_found():
+    # 0 = x₀ − 1e-7 z and x₀' = … + z: no row of A shows the rate of 1e7.
+    first = sp.eye_array(400, 1)
+    A = sp.block_array([[laplacian(400), first], [first.T, [[-1e-7]]]])
+    model = model_of(A, np.ones((401, 1)), sp.diags_array(np.r_[np.ones(400), 0]))
+    assert cs.poles(model, k=1)[0] == pytest.approx(1e7 - 2, rel=1e-9)
+
+
+@pytest.mark.parametrize(("kind", "dt"), [("convection", 0), ("index2", 0), ("oscillators", 0.3)])
+def test_states_in_units_1e8_apart_have_the_same_eigenvalues(kind, dt):
+    model, rng = random_model(kind, 1, dt), np.random.default_rng(0)
+    K, units = (
+        rng.standard_normal(model.B.T.shape) * model.weights,
+        1e4 ** rng.uniform(-1, 1, len(model.B)),
+    )
+    system, T = as_control(model)
+    expected = worst_first(control.feedback(system, K @ T).poles(), dt)[:4]
+    left, right = sp.diags_array(units), sp.diags_array(1 / units)
+    E = None if model.E is None else left @ model.E @ right
+    scaled = dataclasses.replace(model, A=left @ model.A @ right, B=left @ model.B, E=E)
+    np.testing.assert_allclose(cs.poles(scaled, K / units, 4), expected, atol=1e-8)
+
+
+def test_a_black_box_in_units_1e8_apart_has_the_same_eigenvalues():
+    known = library.heat_flow(n=20)
+    units = 1e4 ** np.random.default_rng(0).uniform(-1, 1, 400)
+    plant = cs.Plant(lambda x, u: units * known(x / units, u), known.x_ss, known.u_ss, known.dt)
+    np.testing.assert_allclose(cs.poles(plant), cs.poles(known), atol=1e-8)
