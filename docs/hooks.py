@@ -61,4 +61,5 @@ def on_page_markdown(markdown, page, **_):
 def _directive(name):
     # Public names are imported on first use, so only running the code finds their homes.
     thing = pkgutil.resolve_name(name)
-    return f"\n::: {thing.__module__}.{thing.__qualname__}\n\n" if callable(thing) else ""
+    home = getattr(thing, "__module__", "")
+    return f"\n::: {home}.{thing.__qualname__}\n\n" if home.startswith("ctrlsim") else ""

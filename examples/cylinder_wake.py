@@ -42,7 +42,7 @@ fig, (flow, trace) = figure(2, size=(9, 3.9), height_ratios=(1.7, 1))
 trace.plot(t, energy / energy.max(), color="0.85")
 trace.axvspan(ON, END, color=COLOURS[0], alpha=0.07, linewidth=0)
 trace.set(xlabel="time", ylabel="disturbance\nenergy", xlim=(START, END))
-(so_far,) = trace.plot([], [], "o-", color=COLOURS[0], markevery=[-1])
+(so_far,) = trace.plot(t[0], 0, "o-", color=COLOURS[0], markevery=[-1], clip_on=False)
 control = (
     f"Feedback on: a gain for {plant.n_states:,} states, learned from {design.queries} queries"
 )

@@ -7,11 +7,36 @@ from pathlib import Path
 from unittest import mock
 
 import matplotlib.pyplot as plt
-from matplotlib.animation import Animation
-from PIL import Image, ImageSequence
+from matplotlib.animation import AbstractMovieWriter, Animation
+from PIL import Image
 
 HERE = Path(__file__).resolve().parent
 EXAMPLES = sorted(path.stem for path in HERE.glob("*.py") if path.stem != "make_pictures")
+
+
+def snapshot(fig, dpi):
+    buffer = io.BytesIO()
+    fig.savefig(buffer, format="tiff", dpi=dpi)
+    return Image.open(buffer).convert("RGB")
+
+
+class SmallGif(AbstractMovieWriter):
+    """Gives all frames one palette, so that the file holds only what changes between them."""
+
+    def setup(self, fig, outfile, dpi=None):
+        super().setup(fig, outfile, dpi)
+        self.frames = []
+
+    def grab_frame(self, **_):
+        self.frames.append(snapshot(self.fig, self.dpi))
+
+    def finish(self):
+        palette = self.frames[len(self.frames) // 2].quantize(255, Image.Quantize.MAXCOVERAGE)
+        palette.putpalette([255 if value > 247 else value for value in palette.getpalette()])
+        first, *rest = (f.quantize(palette=palette, dither=Image.Dither.NONE) for f in self.frames)
+        first.save(
+            self.outfile, save_all=True, append_images=rest, duration=1000 / self.fps, loop=0
+        )
 
 
 def make_picture(name, folder):
@@ -25,23 +50,11 @@ def make_picture(name, folder):
     films = [value for value in variables.values() if isinstance(value, Animation)]
     path = Path(folder) / f"{name}.{'gif' if films else 'png'}"
     if films:
-        films[0].save(path, writer="pillow", dpi=90)
-        with Image.open(path) as film:
-            shrink(film, path)
+        films[0].save(path, writer=SmallGif(fps=12.5), dpi=90)
     else:
-        buffer = io.BytesIO()
-        plt.savefig(buffer, dpi=120)
-        Image.open(buffer).convert("RGB").quantize(256).save(path, optimize=True)
+        snapshot(plt.gcf(), dpi=110).save(path, optimize=True)
     plt.close("all")
     return path
-
-
-def shrink(film, path):
-    """Give all frames one palette, so that a GIF stores only what changes between them."""
-    frames = [frame.convert("RGB") for frame in ImageSequence.Iterator(film)]
-    palette = frames[len(frames) // 3].quantize(96)
-    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    first.save(path, save_all=True, append_images=rest, duration=film.info["duration"], loop=0)
 
 
 if __name__ == "__main__":

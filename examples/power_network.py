@@ -12,7 +12,7 @@ from ctrlsim import blocks, library
 from ctrlsim.plot import figure
 
 try:
-    plant, duration = library.power_network(), 800
+    plant, duration = library.power_network(), 400
 except cs.FileError:
     print("The published network's file is not here, so this is the generated swing_network.")
     plant, duration = library.swing_network(), 10

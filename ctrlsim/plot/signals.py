@@ -89,15 +89,13 @@ def _choice(result: Result) -> list[str]:
 
         chosen = set(sorted(names, key=dullness)[:MOST_PANELS])
         names = [name for name in names if name in chosen]
-    # A plant without an output matrix gives its state twice.
-    twice = {
-        name
-        for name in names
-        if name.endswith(".y")
-        and (state := f"{name[:-1]}x") in names
-        and np.array_equal(result[name], result[state])
-    }
-    return [_brief(result, name) for name in names if name not in twice]
+    # A state often comes twice: as a plant's output too, or from a sampler.
+    kept: dict[str, Array] = {}
+    for name in names:
+        values = result[name]
+        if values.ndim == 1 or not any(np.array_equal(values, other) for other in kept.values()):
+            kept[name] = values
+    return [_brief(result, name) for name in kept]
 
 
 def _brief(result: Result, name: str) -> str:
@@ -159,7 +157,7 @@ def _image(ax: Any, t: Array, values: Array, name: str) -> None:
     ax.grid(False)
     ax.yaxis.get_major_locator().set_params(integer=True, nbins=5)
     ax.set_ylabel(f"{style.printable(name)}\nentry", parse_math=False)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)), label=label)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)), label=label, format="%.3g")
 
 
 def _marks(ax: Any, result: Result, on_top: bool) -> list[tuple[Any, str]]:

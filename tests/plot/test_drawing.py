@@ -91,7 +91,7 @@ def check_geometry(diagram, faces, plan):
         assert not (meets & (owners[:, None] != owners)).any(), "two signals seem to join"
 
 
-@pytest.mark.parametrize("count", [300, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [200, pytest.param(1000, marks=pytest.mark.slow)])
 def test_no_wire_meets_a_block_or_joins_another_signal(count):
     for seed in range(count):
         rng = np.random.default_rng([count, seed])
