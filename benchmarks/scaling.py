@@ -2,7 +2,7 @@
 
     python benchmarks/scaling.py
 
-Times are CPU times from building the diagram to having the result, the best of three. Every signal
+Times are CPU times from building the diagram to having the result, the best of five. Every signal
 is recorded, and every answer is checked.
 """
 
@@ -51,14 +51,16 @@ def delays(count: int) -> None:
     chain([block for pair in pairs for block in pair], 2, 0.125)
 
 
-def best(run: Callable[[int], object], size: int) -> float:
-    times = []
-    for _ in range(3):
-        gc.collect()
-        began = time.process_time()
-        run(size)
-        times.append(time.process_time() - began)
-    return min(times)
+def best(run: Callable[[int], object], sizes: list[int]) -> list[float]:
+    """Return the best time at each size. The sizes take turns, so that a busy spell slows all."""
+    times = [math.inf] * len(sizes)
+    for _ in range(5):
+        for i, size in enumerate(sizes):
+            gc.collect()
+            began = time.process_time()
+            run(size)
+            times[i] = min(times[i], time.process_time() - began)
+    return times
 
 
 def import_time(statement: str) -> float:
@@ -84,7 +86,7 @@ def main() -> None:
     )
     for label, run, smallest in cases:
         sizes = [smallest, 10 * smallest, 100 * smallest]
-        times = [best(run, size) for size in sizes]
+        times = best(run, sizes)
         cells = (
             label,
             " / ".join(f"{size:,}" for size in sizes),

@@ -30,15 +30,23 @@ MODULES = {
 PEERS = ("pathsim", "bdsim", "control")
 
 
-def measure(run: Callable[[float], float], end: float, budget: float) -> tuple[float, float]:
-    """Return the best time and the answer. Runs are repeated while the budget of seconds lasts."""
-    times: list[float] = []
-    while not times or (sum(times) < budget and len(times) < 10):
-        gc.collect()
-        began = time.process_time()
-        answer = run(end)
-        times.append(time.process_time() - began)
-    return min(times), answer
+def measure(
+    runs: dict[str, Callable[[float], float]], end: float, budget: float
+) -> dict[str, tuple[float, float]]:
+    """Return each one's best time, and its answer.
+
+    They take turns, so that a busy spell slows all alike, each while its budget of seconds lasts.
+    """
+    times: dict[str, list[float]] = {who: [] for who in runs}
+    answers = {}
+    for _ in range(10):
+        for who, run in runs.items():
+            if not times[who] or sum(times[who]) < budget:
+                gc.collect()
+                began = time.process_time()
+                answers[who] = run(end)
+                times[who].append(time.process_time() - began)
+    return {who: (min(times[who]), answers[who]) for who in runs}
 
 
 def main() -> int:
@@ -57,11 +65,13 @@ def main() -> int:
     for name in args.only:
         end, reference, tolerance = WORKLOADS[name]
         times, cells = {}, [name]
-        for who, module in modules.items():
-            if not hasattr(module, name):
+        runs = {who: getattr(m, name) for who, m in modules.items() if hasattr(m, name)}
+        measured = measure(runs, end, args.budget)
+        for who in modules:
+            if who not in measured:
                 cells.append("n/a")
                 continue
-            seconds, answer = measure(getattr(module, name), end, args.budget)
+            seconds, answer = measured[who]
             error = abs(answer - reference)
             if error <= tolerance:
                 times[who] = seconds

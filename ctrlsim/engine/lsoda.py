@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ctrlsim._checks import Array
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.stepper import TRIAL_ERRORS, Settings, StepFailure, Stepper, explicit_rhs
 
@@ -34,25 +35,49 @@ class Lsoda(Stepper):
         self._solver = self._make(
             self.f, t, np.array(X), bound, rtol=self.rtol, atol=self.atol, max_step=self.max_step
         )
-        # SciPy wraps the function twice over, which takes longer than a small diagram does.
-        inner = getattr(self._solver, "_lsoda_solver", None)
-        if inner is not None and hasattr(inner, "f"):
-            inner.f = self.f
+        self._advance = _direct_step(self._solver, self.f) or self._public_step
+
+    def _public_step(self) -> tuple[Array, float]:
+        solver = self._solver
+        failed = solver.step()
+        return solver.y, self.t if failed else solver.t
 
     def step(self, limit: float) -> tuple[float, State]:
-        solver = self._solver
         try:
-            failed = solver.step()
+            y, t = self._advance()
         except (*TRIAL_ERRORS, UserWarning):
-            failed = True
-        X = solver.y.tolist()
-        if failed or not math.isfinite(sum(X)) or solver.t <= self.t:
+            raise StepFailure(self.t, self.X) from None
+        X = y.tolist()
+        if not t > self.t or 0.0 * sum(X):
             raise StepFailure(self.t, self.X)
-        self.t_old, self.t, self._at = self.t, solver.t, None
-        self.X = X if self.program.small else solver.y
-        return self.t, self.X
+        self.t_old, self.t, self._at = self.t, t, None
+        self.X = X if self.program.small else y.copy()
+        return t, self.X
 
     def at(self, t: float) -> State:
         if self._at is None:
+            self._solver.t_old, self._solver.t = self.t_old, self.t
             self._at = self._solver.dense_output()
         return self.program.as_state(self._at(t))
+
+
+def _direct_step(solver: Any, f: Callable[..., State]) -> Callable[[], tuple[Array, float]] | None:
+    """Return SciPy's step without its wrappers, which take longer than a small diagram does.
+
+    That needs its private parts. If they are not as expected, return None.
+    """
+    inner = getattr(getattr(solver, "_lsoda_solver", None), "_integrator", None)
+    if inner is None or getattr(inner, "call_args", [None] * 4)[2:4] != [1, 1]:
+        return None
+    inner.call_args[2] = 5  # ODEPACK's "take one step, but not past the bound"
+    y, t, bound, run = solver.y.copy(), solver.t, solver.t_bound, inner.run
+
+    def no_jacobian() -> None:
+        return None
+
+    def step() -> tuple[Array, float]:
+        nonlocal y, t
+        y, t = run(f, no_jacobian, y, t, bound, (), ())
+        return y, t if inner.success else -1.0
+
+    return step

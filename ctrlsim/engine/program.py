@@ -157,6 +157,16 @@ class Program:
         source.groups(self.netlist.order, self._due)
         return source.compile()
 
+    @cached_property
+    @compiling()
+    def evaluate_held(self) -> Callable[[float, State, Any], None]:
+        """Like `evaluate`, for a diagram in which nothing reads the live signals at an instant."""
+        source = Source(self, "evaluate_held", "t, X, due")
+        held = [var for var in self.signals if not var.live]
+        source.share(names_of(held))
+        source.groups(self.netlist.upstream(held, lambda call: True))
+        return source.compile()
+
     def time_arguments(self) -> list[Var]:
         edged = (node for node in self.nodes.values() if node.next_edge)
         return [var for node in edged for call in node.calls for var in call.args]

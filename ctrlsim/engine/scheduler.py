@@ -174,12 +174,14 @@ class Scheduler:
 
     def _evaluator(self, due: tuple[bool, ...]) -> Callable[[State], State]:
         program, t, stepper = self.program, self.t, self.flow.stepper
+        everything = due or self.watch.active or self.delays.lines
+        store = program.evaluate if everything else program.evaluate_held
 
         def evaluate(X: State) -> State:
-            program.evaluate(t, X, due)
+            store(t, X, due)
             if isinstance(stepper, Radau) and stepper.constraints.size:
                 X = stepper.consistent(t, X)
-                program.evaluate(t, X, program.clocks.none_due)
+                store(t, X, program.clocks.none_due)
             return X
 
         return evaluate

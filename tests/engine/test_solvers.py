@@ -172,3 +172,12 @@ def test_a_small_stiff_linear_plant_under_a_fast_clock_is_stepped_exactly():
     expected = np.linalg.matrix_power(step[:, :2] - step[:, 2:] @ K, 1000)[:, 1]
     assert result.solver == "exact"
     assert_allclose(result["p"][:, -1], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_lsoda_works_with_and_without_scipys_private_parts(direct, monkeypatch):
+    if not direct:
+        monkeypatch.setattr("ctrlsim.engine.lsoda._direct_step", lambda solver, f: None)
+    times = np.array([0.5, 1.3, 2.9])
+    found = at(series(b.Step(1), b.TransferFunction([1], [1, 1])), times, solver="lsoda")
+    assert_allclose(found, np.maximum(1 - np.exp(1 - times), 0), atol=1e-5)
