@@ -1,6 +1,6 @@
 """How close does a learned gain come to LQR? Prints the tables of docs/lqr-comparison.md.
 
-    python benchmarks/cost_against_queries.py --figure docs/images/cost-against-queries.png
+    python benchmarks/cost_against_queries.py --figure docs/cost-against-queries.png
 
 The first table runs `ctrlsim compare` on each benchmark, each in a process of its own. The second
 gives the cost of method="auto" over LQR's, for each budget of queries.
@@ -72,14 +72,16 @@ def cost_ratios(plant: cs.Plant, seeds: int) -> list[float]:
 
 def draw(ratios: dict[str, list[float]], path: str) -> None:
     fig, ax = style.figure(size=(7.5, 4.2))
-    floor = 1e-4
+    floor = 1e-3
     for (name, values), marker in zip(ratios.items(), "os^vD", strict=False):
         excess = [max(value - 1, floor) if value < math.inf else math.nan for value in values]
         ax.loglog(BUDGETS, excess, marker=marker, label=name)
     ax.axhline(0.1, color="black", linewidth=0.8, linestyle="--")
     ax.minorticks_off()
     ax.set_xticks(BUDGETS, map(str, BUDGETS))
-    ax.yaxis.set_major_formatter(lambda value, _: f"{'≤ ' * (value <= floor)}{100 * value:g}%")
+    ax.yaxis.set_major_formatter(
+        lambda value, _: f"{'≤ ' if value <= floor else ''}{100 * value:g}%"
+    )
     ax.set(xlabel="queries allowed", ylabel="cost above LQR's", title="No point: not stable")
     fig.legend(loc="outside right center", frameon=False)
     style.save(fig, path)

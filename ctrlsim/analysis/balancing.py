@@ -10,14 +10,17 @@ from ctrlsim._checks import Array
 from ctrlsim.analysis.pencil import Pencil
 
 
-def balanced(pencil: Pencil) -> tuple[Pencil, Array]:
-    """Return the pencil for the states ``x / units``, and the units, which are powers of two."""
+def balanced(pencil: Pencil, centre: float | None = None) -> tuple[Pencil, Array]:
+    """Return the pencil for the states ``x / units``, and the units, which are powers of two.
+
+    They suit the eigenvalues of about the size ``centre``; by default, the slow ones.
+    """
     if pencil.matrix_free:
         return _rescaled(pencil, _from_products(pencil))
     first = np.ones(pencil.n)
     if pencil.mass is None:
         pencil, first = _rescaled(pencil, _from_entries(pencil))
-    pencil, second = _rescaled(pencil, _from_solves(pencil))
+    pencil, second = _rescaled(pencil, _from_solves(pencil, centre or pencil.centre))
     return pencil, first * second
 
 
@@ -50,13 +53,13 @@ def _from_entries(pencil: Pencil) -> Array:
     return np.exp(columns - np.median(columns))
 
 
-def _from_solves(pencil: Pencil) -> Array:
+def _from_solves(pencil: Pencil, centre: float) -> Array:
     """Equalise the resolvent's row and column norms, estimated from random vectors.
 
     This is Chen and Demmel's Krylov balancing. On the resolvent, it sees through the mass matrix,
     the constraints and the gain.
     """
-    factors, rng = pencil.factor(pencil.centre), np.random.default_rng(0)
+    factors, rng = pencil.factor(centre), np.random.default_rng(0)
     forward, backward = pencil.closed(factors), pencil.closed(factors, transposed=True)
     units, live = np.ones((pencil.n, 1)), pencil.live
     for _ in range(12):

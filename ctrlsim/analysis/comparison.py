@@ -53,8 +53,8 @@ def compare(
         Where the nonlinear runs start. By default, after an impulse on the inputs that moves the
         state by 1% of the largest entry of ``x_ss``, or by 0.01 if ``x_ss`` is 0.
     duration : float, optional
-        How long they last. By default five time constants of the slowest stable loop, but at most
-        1,000 steps of a large plant, and 20,000 (3,000 if continuous) of a small one.
+        How long they last. By default five time constants of the slowest stable loop, and up to
+        twenty for one that has yet to recover; but at most 1,000 steps of a large plant, and 20,000 (3,000 if continuous) of a small one.
     progress : bool, optional
         Whether to show a progress bar; by default only on a terminal.
 
@@ -99,12 +99,15 @@ def compare(
 
         start = _kick(plant, problem.impulses()) if start is None else start
         if duration is None:
-            duration = 5 / min(f["decay_rate"] for f in figures.values() if f["stable"])
+            duration = 5 / min(
+                (f["decay_rate"] for f in figures.values() if f["stable"]), default=1
+            )
             if plant.dt:
                 duration = plant.dt * float(np.clip(duration / plant.dt, 30, most_steps))
         for done, (name, K) in enumerate(loops.items(), start=2 + len(loops)):
             show(done)
-            run = trial.run(plant, Pencil.of(model, K), start, duration, most_steps)
+            longest = duration * (4 if most_steps < math.inf and figures[name]["stable"] else 1)
+            run = trial.run(plant, Pencil.of(model, K), start, duration, longest, most_steps)
             least = figures[LQR]["cost"]
             figures[name] |= {
                 "K": K,

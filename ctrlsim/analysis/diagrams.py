@@ -39,7 +39,7 @@ def linearize_diagram(system: Between, dt: float | None) -> Linearization:
         step, output = _over_a_period(model, v, dt)
         # A held signal is a state only if it is read before it is next sampled.
         read = np.vstack([step, output])[:, : model.h.stop].any(axis=0)
-        read[:n] = True
+        read = read | (np.arange(model.h.stop) < n)
         kept = np.setdiff1d(np.flatnonzero(read), _idle(model, v, model.jacobian(v)[0]))
         A, B, C, D = (M[:, c] for M in (step[kept], output) for c in (kept, model.u))
         held = (f"{name}[{i}]" for name, s in model.held.items() for i in range(s.stop - s.start))

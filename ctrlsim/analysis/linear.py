@@ -93,8 +93,9 @@ class Linearization:
 
     def __repr__(self) -> str:
         time = f"dt={self.dt:g}" if self.dt else "continuous"
-        (outputs, inputs), states = self.D.shape, self.A.shape[0]
-        return f"<Linearization: {states:,} states, {inputs} inputs, {outputs:,} outputs, {time}>"
+        counts = {"state": self.A.shape[0], "input": self.D.shape[1], "output": self.D.shape[0]}
+        sizes = ", ".join(f"{n:,} {kind}{'s' * (n != 1)}" for kind, n in counts.items())
+        return f"<Linearization: {sizes}, {time}>"
 
 
 def as_dense(matrix: Matrix) -> Array:

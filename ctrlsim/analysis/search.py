@@ -9,12 +9,13 @@ could most easily still hide. The search ends when there is neither.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array
+from ctrlsim.analysis.balancing import balanced
 from ctrlsim.analysis.krylov import RationalKrylov
 from ctrlsim.analysis.pencil import Pencil
 
@@ -37,24 +38,70 @@ class Spectrum(NamedTuple):
     decided: bool
 
 
+class Band(NamedTuple):
+    """The ring ``low ≤ |z| ≤ high``, in which nothing behind the growth ``floor`` is wanted."""
+
+    low: float
+    high: float
+    floor: float
+
+    @property
+    def centre(self) -> float:
+        """A real point in the ring."""
+        return 0.3137 * self.high
+
+
 def search(pencil: Pencil, k: int) -> Spectrum:
     """Locate the ``k`` least stable distinct eigenvalues; for ``k = 0``, all but the stable."""
+    found = _search(pencil, k, None)
+    if found is not None:
+        return found
+    # One space cannot resolve a spectrum that is both very wide and far from normal, such as a
+    # beam's. Then each decade gets a space of its own, in the units that suit it.
+    values, gaps, level = np.zeros(0, complex), np.zeros(0), -math.inf
+    low, high, complete, decided = 0.0, 10 * pencil.centre, True, True
+    while low < 10 * pencil.reach:
+        band = Band(low, high, level)
+        part: Any = _search(balanced(pencil, band.centre)[0], k, band)
+        complete, decided = complete and part.complete, decided and part.decided
+        values, gaps = np.r_[values, part.values], np.r_[gaps, part.gaps]
+        order = np.argsort(-values.real)
+        values, gaps = values[order], gaps[order]
+        if values.size + np.count_nonzero(values.imag) >= k:
+            level = max(level, _level(pencil, values, k) if k else part.level)
+        low, high = high, 10 * high
+    return Spectrum(
+        values[values.real > level], gaps[values.real > level], level, complete, decided
+    )
+
+
+def _search(pencil: Pencil, k: int, band: Band | None) -> Spectrum | None:
+    """Search a band, or the whole plane; None if rounding spoils the search of the whole."""
     n = int(pencil.live.sum())
     patience = (900 if pencil.matrix_free else 500) + 4 * k
     capacity = min(patience + 200, n)
-    space, centre = _start(pencil, capacity)
+    space, centre = _start(pencil, capacity, band)
     threshold = _MISS / math.sqrt(n)
     exact: list[tuple[complex, Array]] = []
     while True:
-        values, gaps, open_, blur = _estimates(pencil, space, centre, threshold, exact)
-        level = wanted_level = _level(pencil, values, k)
+        values, gaps, open_, blur = _estimates(pencil, space, centre, threshold, exact, band)
+        level = _level(pencil, values, k)
+        if band is not None:
+            level = level if k else _level(pencil, np.r_[values, -band.centre], 0)
+            too_few = values.size + np.count_nonzero(values.imag) < k
+            level = max(-band.high if too_few else level, band.floor)
+        wanted_level = level
         if space.size >= patience:
             level = max(level, 0.0)  # settle for the question of stability
         wanted = pencil.growth(values) > level
-        frontier = _frontier(pencil, level, values)
+        blurred = wanted & (blur > 1e-4 * np.abs(values)) & ~open_
+        spoilt = blurred.any() or any(not found.size for _, found in exact)
+        if spoilt and band is None and not (pencil.discrete or pencil.matrix_free):
+            return None
+        frontier = _frontier(pencil, level, values, band)
         exposure = space.exposure(frontier)
-        done = exposure.max() < threshold and not (open_ & wanted).any()
-        unclear = ~open_ & (np.abs(pencil.growth(values) - level) < blur)
+        done = exposure.max(initial=0) < threshold and not (open_ & wanted).any()
+        unclear = blurred | (~open_ & (np.abs(pencil.growth(values) - level) < blur))
         # Rounding brings back the infinite eigenvalues, and they may pose as finite ones.
         unclear |= wanted & (blur > 0) & (pencil.mass is None)
         if done and unclear.any() and not pencil.matrix_free and len(exact) < 50:
@@ -63,8 +110,8 @@ def search(pencil: Pencil, k: int) -> Spectrum:
             continue
         if done or space.invariant or space.size >= capacity:
             done = done or space.invariant
-            keep = pencil.growth(values) > wanted_level
-            return Spectrum(values[keep], gaps[keep], level, done and level == wanted_level, done)
+            keep, complete = pencil.growth(values) > wanted_level, done and level == wanted_level
+            return Spectrum(values[keep], gaps[keep], wanted_level, complete, done)
 
         if pencil.matrix_free:
             space.extend(math.inf, pencil.resolvent(math.inf), max(_STEPS, space.size // 3))
@@ -107,7 +154,7 @@ def polish(pencil: Pencil, value: complex, offset: float, most: int) -> tuple[Ar
     return (copies if value.imag else copies.real), full @ Z[:, :count]
 
 
-def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
+def _start(pencil: Pencil, capacity: int, band: Band | None) -> tuple[RationalKrylov, complex]:
     """Return a first space, and the point from which to take its Ritz values."""
     v = np.random.default_rng(0).standard_normal((int(pencil.live.sum()), 1))
     if pencil.mass is None:
@@ -119,7 +166,7 @@ def _start(pencil: Pencil, capacity: int) -> tuple[RationalKrylov, complex]:
     if pencil.matrix_free or (pencil.discrete and pencil.mass is not None):
         space.extend(math.inf, pencil.resolvent(math.inf), _STEPS + 8)
         return space, math.inf
-    centre = pencil.centre
+    centre = pencil.centre if band is None else band.centre
     space.extend(centre, pencil.resolvent(centre), _STEPS)
     return space, centre
 
@@ -130,6 +177,7 @@ def _estimates(
     centre: complex,
     threshold: float,
     exact: list[tuple[complex, Array]],
+    band: Band | None,
 ) -> tuple[Array, Array, Array, Array]:
     """Return the Ritz values worst first, their gaps, which have yet to converge, and their blur.
 
@@ -147,6 +195,8 @@ def _estimates(
     # A matrix that is far from normal has Ritz values where it has no eigenvalues.
     genuine = residuals < 1e-2 * gaps
     genuine[~genuine] = space.exposure(values[~genuine]) > threshold
+    if band is not None:
+        genuine &= (np.abs(values) >= band.low) & (np.abs(values) < band.high)
     order = np.flatnonzero(genuine)[np.argsort(-pencil.growth(values[genuine]))]
     open_ = residuals > 1e-9 * np.abs(values) + 1e-6 * gaps
     return values[order], gaps[order], open_[order], blur[order]
@@ -184,14 +234,18 @@ def _margin(pencil: Pencil, values: Array) -> float:
     return 1e-10 if pencil.discrete or not values.size else 1e-10 * float(np.median(np.abs(values)))
 
 
-def _frontier(pencil: Pencil, level: float, values: Array) -> Array:
+def _frontier(pencil: Pencil, level: float, values: Array, band: Band | None) -> Array:
     """Sample the upper half of the frontier, above all where it passes Ritz values."""
     if pencil.discrete:
         angles = np.r_[np.linspace(0, np.pi, 200), np.geomspace(1e-7, 1, 150), np.angle(values)]
         return (1 + level) * np.exp(1j * _with_midpoints(angles))
     top = 10 * pencil.reach
     low = max(1e-2 * np.abs(values - level).min(initial=top), 1e-18 * top)
-    return level + 1j * _with_midpoints(np.r_[0, np.geomspace(low, top, 350), values.imag])
+    line = level + 1j * _with_midpoints(np.r_[0, np.geomspace(low, top, 350), values.imag])
+    if band is None:
+        return line
+    arcs = np.outer(band[:2] if band.low else band.high, np.exp(1j * np.linspace(0, np.pi, 200)))
+    return np.r_[line[(abs(line) > band.low) & (abs(line) < band.high)], arcs[arcs.real > level]]
 
 
 def _with_midpoints(points: Array) -> Array:

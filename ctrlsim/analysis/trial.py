@@ -19,7 +19,7 @@ from ctrlsim.errors import PlantError
 from ctrlsim.plant import Plant
 
 _Steps: TypeAlias = Iterator[tuple[float, Array]]
-_BLOW_UP = 1e6
+_BLOW_UP, _RECOVERED = 1e6, 0.05  # times the first distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Trial:
         earlier = self.distance[self.t >= 0.5 * end].max()
         if decay_rate <= 0:
             return "leaves" if last > self.distance[0] else "undecided"
-        if self.distance[self.t >= 0.9 * end].max() <= 0.05 * self.distance[0]:
+        if self.distance[self.t >= 0.9 * end].max() <= _RECOVERED * self.distance[0]:
             return "recovers"
         # Over a quarter of the run, ask for a fifth of the decay that the linearisation promises.
         if last <= earlier * math.exp(-min(0.05 * decay_rate * end, 0.5)) and end > 0:
@@ -48,20 +48,27 @@ class Trial:
         return "does not settle" if decay_rate * end > 4 else "undecided"
 
 
-def run(plant: Plant, loop: Pencil, start: Array, duration: float, most_steps: float) -> Trial:
-    """Run the plant under the loop's gain, from the deviation ``start``."""
+def run(
+    plant: Plant, loop: Pencil, start: Array, duration: float, longest: float, most_steps: float
+) -> Trial:
+    """Run the plant under the loop's gain, from the deviation ``start``.
+
+    A run that has not recovered after ``duration`` goes on, but not beyond ``longest``.
+    """
     root = np.sqrt(plant.weights)
     steps = (
         _sampled(plant, loop.K, start) if plant.dt else _integrated(plant, loop, start, duration)
     )
     rows: list[tuple[float, float, Array]] = []
-    failed = False
+    failed, end = False, duration
     try:
         with np.errstate(all="ignore"):
             for t, x in steps:
                 rows.append((t, float(la.norm(root * x, check_finite=False)), -loop.K @ x))
                 failed = not rows[-1][1] <= _BLOW_UP * rows[0][1]
-                if failed or t >= duration * (1 - 1e-12) or len(rows) > most_steps:
+                if rows[-1][1] > _RECOVERED * rows[0][1]:
+                    end = min(max(duration, 1.2 * t), longest)
+                if failed or t >= end * (1 - 1e-12) or len(rows) > most_steps:
                     break
     except PlantError:
         failed = True  # the state has left the region where the simulator works

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def plot_comparison(comparison: Comparison) -> Any:
     """Draw a comparison, and return the matplotlib figure."""
-    fig, (spectrum, distance, effort) = style.figure(1, 3, size=(13, 4.2))
+    fig, (spectrum, distance, effort) = style.figure(1, 3, size=(11, 3.9))
     dt = comparison.dt
     first, *gains, last = (row for row in comparison.rows if row.run is not None)
     looks = [

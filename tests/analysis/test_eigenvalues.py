@@ -6,6 +6,7 @@ import control
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from support.pde_plants import buckled_beam
 from support.random_models import (
     KINDS,
     as_control,
@@ -172,3 +173,9 @@ def test_a_black_box_in_units_1e8_apart_has_the_same_eigenvalues():
     units = 1e4 ** np.random.default_rng(0).uniform(-1, 1, 400)
     plant = cs.Plant(lambda x, u: units * known(x / units, u), known.x_ss, known.u_ss, known.dt)
     np.testing.assert_allclose(cs.poles(plant), cs.poles(known), atol=1e-8)
+
+
+def test_a_stiff_beam_has_the_eigenvalues_of_its_sine_modes():
+    curvature = (2 * 201 * np.sin(np.arange(1, 4) * np.pi / 402)) ** 2
+    roots = np.concatenate([np.roots([1, 0.05 * c, c**2 - 45 * c]) for c in curvature])
+    np.testing.assert_allclose(cs.poles(buckled_beam(0), k=4), worst_first(roots, 0)[:4], rtol=1e-7)
