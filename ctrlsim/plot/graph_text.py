@@ -109,10 +109,11 @@ def _lines(
 
 def _inside(
     block: Any, language: _Language, numbers: Iterator[int]
-) -> tuple[list[str], dict[tuple[str, Side], str]]:
+) -> tuple[list[str], dict[tuple[str, str], str]]:
     """Return a subsystem's lines, and the nodes that stand for its ports."""
     diagram, nodes = block.diagram, dict[tuple["Port", str], str]()
-    lines, terminals = _lines(diagram, language, numbers, nodes), {}
+    lines = _lines(diagram, language, numbers, nodes)
+    terminals: dict[tuple[str, str], str] = {}
     ports: list[tuple[Side, str, tuple[Port, ...]]]
     ports = [("input", name, targets) for name, targets in block.inputs.items()]
     ports += [("output", name, (source,)) for name, source in block.outputs.items()]
