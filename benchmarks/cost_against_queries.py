@@ -82,7 +82,7 @@ def draw(ratios: dict[str, list[float]], path: str) -> None:
     ax.yaxis.set_major_formatter(
         lambda value, _: f"{'≤ ' if value <= floor else ''}{100 * value:g}%"
     )
-    ax.set(xlabel="queries allowed", ylabel="cost above LQR's", title="No point: not stable")
+    ax.set(xlabel="queries allowed", ylabel="cost above LQR's", title="Unstable gains are left out")
     fig.legend(loc="outside right center", frameon=False)
     style.save(fig, path)
 

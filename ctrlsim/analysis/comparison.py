@@ -54,7 +54,8 @@ def compare(
         state by 1% of the largest entry of ``x_ss``, or by 0.01 if ``x_ss`` is 0.
     duration : float, optional
         How long they last. By default five time constants of the slowest stable loop, and up to
-        twenty for one that has yet to recover; but at most 1,000 steps of a large plant, and 20,000 (3,000 if continuous) of a small one.
+        twenty for one that has yet to recover; but at most 1,000 steps of a large plant, and 20,000
+        (3,000 if continuous) of a small one.
     progress : bool, optional
         Whether to show a progress bar; by default only on a terminal.
 

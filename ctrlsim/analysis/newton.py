@@ -73,7 +73,7 @@ class SparseProblem:
     def _guess(self, K: Array) -> Array:
         """Return the optimal gain of a small projected model, which saves Newton's slow start."""
         pencil, cost = self._open, self._cost
-        terms = ImpulseResponse(self._closed(K), self._shifts, 3e-3).terms
+        terms = ImpulseResponse(self._closed(K), self._shifts, 1e-2).terms
         if not terms:
             return K
         V = principal_directions(np.hstack(terms), pencil.live)[:, :_GUESS]
