@@ -38,15 +38,22 @@ class Auto(Querying):
         if self.driven:
             yield from learn_driven(probe, cost)
             return
+        checker = Checker(probe)
         # A cost depends on every mode that the inputs reach, which only queries show.
-        designer = AdjointDesigner(probe) if self.adjoint and not cost else Designer(probe, cost)
+        if self.adjoint and not cost:
+            unsettled = yield from _rounds(AdjointDesigner(probe), checker)
+            # One Krylov space of the adjoint holds a repeated eigenvalue only once.
+            if not unsettled:
+                return
+        designer = Designer(probe, cost)
         try:
-            yield from _rounds(designer, Checker(probe))
+            yield from _rounds(designer, checker)
         finally:
             session.subspace = designer.subspace()
 
 
-def _rounds(designer: Designer | AdjointDesigner, checker: Checker) -> Asking[None]:
+def _rounds(designer: Designer | AdjointDesigner, checker: Checker) -> Asking[bool]:
+    """Learn, check and repair. Return True if the designer gave up on a gain that failed."""
     session = designer.session
     for rounds_left in reversed(range(MOST_ROUNDS)):
         yield from designer.learn()
@@ -54,11 +61,12 @@ def _rounds(designer: Designer | AdjointDesigner, checker: Checker) -> Asking[No
             session.K = None
             session.check = checker.report(designer.hopeless) if session.verify else None
             session.reason = "" if session.verify else designer.hopeless.reason
-            return
+            return False
         if not session.verify or session.K is None:
-            return
+            return session.K is None
         repairable = rounds_left > 0 and session.remaining > 0
-        outcome = yield from checker.check(session.K, hasty=repairable and designer.progressing)
+        hasty = repairable and designer.progressing
+        outcome = yield from checker.check(session.K, hasty=hasty)
         if designer.needs_no_gain(outcome):
             idle = yield from checker.check(None, hasty=True)
             if idle.verdict == "verified":
@@ -66,5 +74,12 @@ def _rounds(designer: Designer | AdjointDesigner, checker: Checker) -> Asking[No
         session.check = checker.report(outcome)
         if outcome.verdict == "verified" and not session.K.any():
             session.reason = "The plant needs no feedback."
-        if outcome.mode is None or not repairable or not designer.repair(outcome):
-            return
+        # A loop that is too near the boundary to be verified is worth a repair too.
+        marginal = bool(outcome.floor) and (outcome.marginal or not session.K.any())
+        if outcome.verdict == "verified" or (outcome.mode is None and not marginal):
+            return False
+        if not repairable or not designer.repair(outcome):
+            if hasty and outcome.mode is not None:
+                session.check = checker.report((yield from checker.check(session.K)))
+            return repairable and session.check.verdict != "verified"
+    return False

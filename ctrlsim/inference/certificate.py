@@ -8,6 +8,7 @@ right side is largest on the region's boundary.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,10 @@ class Mode:
 
 def bound(H: Array, R: Array, beta: float, points: Array) -> Bound:
     """Return the bound of a stable ``H``, on a grid that fits its eigenvalues."""
-    c = beta * _responses(H, points)
+    c = _responses(H, points)
+    if not np.isfinite(c).all():
+        return Bound(math.inf, math.inf, points[0], np.ones(len(H)))
+    c *= beta
     residuals = np.linalg.norm(R @ c, axis=0)
     worst = int(np.argmax(residuals))
     amplification = float(np.linalg.norm(c, axis=0).max())
@@ -141,7 +145,8 @@ def _responses(H: Array, points: Array) -> Array:
         c[j - 1] = (points * c[j] - _times(H[j, j:], c[j:])) / pivot
         if (large := np.abs(c[j - 1]) > _HUGE).any():
             c[j - 1 :, large] /= np.abs(c[j - 1, large])
-    return c / (points * c[0] - _times(H[0], c))
+    with np.errstate(all="ignore"):
+        return c / (points * c[0] - _times(H[0], c))
 
 
 def _polynomials(H: Array, leak: float, points: Array) -> Array:

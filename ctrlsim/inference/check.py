@@ -9,10 +9,11 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference import certificate
-from ctrlsim.inference.calibration import Unmeasurable, calibrate, search_step
+from ctrlsim.inference.calibration import calibrate
 from ctrlsim.inference.certificate import DENSITY, LARGEST, Bound, Mode
 from ctrlsim.inference.design import Check, Verdict
 from ctrlsim.inference.krylov import Arnoldi, Rational
+from ctrlsim.inference.ladder import Ladder
 from ctrlsim.inference.probe import DOUBLE, Probe
 from ctrlsim.inference.region import Region, describe
 from ctrlsim.inference.session import Asking, BudgetSpent
@@ -32,19 +33,26 @@ class Outcome:
     """An eigenvalue that is, or seems to be, on or outside the boundary."""
     floor: float = 0.0
     """Where the answers' errors alone were too much: their part of the bound."""
+    marginal: bool = False
+    """Whether that was because an eigenvalue lies within a few errors of the boundary."""
 
 
-def out_of_reach(region: Region, mode: Mode, reach: float, error: float) -> Outcome:
+def out_of_reach(
+    region: Region, mode: Mode, reach: float, error: float, complete: bool = True
+) -> Outcome:
     """Return the outcome for a plant with a mode that needs feedback and cannot be given any."""
     blur = 30 * (error + mode.residual + DOUBLE) * mode.condition
     outside = region.excess(np.array(mode.value)) > blur
     kind = "not surely stable" if not outside else "too slow" if region.decay_rate else "unstable"
-    sure = outside and reach <= 1e-6
+    sure = outside and complete and reach <= 1e-6
+    found = f"the mode with the eigenvalue {describe(mode.value)}, which is {kind}"
+    share = f"At most {max(reach, 1e-16):.0e} of their effect"
     return Outcome(
         "refuted" if sure else "inconclusive",
-        f"No gain can help: the inputs do not reach the mode with the eigenvalue "
-        f"{describe(mode.value)}, which is {kind}. At most {max(reach, 1e-16):.0e} of their effect "
-        "goes into it. Add or move an actuator.",
+        f"No gain can help: the inputs do not reach {found}. {share} goes into it. "
+        "Add or move an actuator."
+        if sure
+        else f"The inputs seem not to reach {found}. {share} was seen to go into it.",
         eigenvalues=np.array([mode.value]),
     )
 
@@ -63,8 +71,6 @@ class Checker:
         session.checking = True
         try:
             return (yield from self._check(K, hasty))
-        except Unmeasurable as error:
-            return Outcome("inconclusive", str(error))
         except BudgetSpent:
             spent = f"The check's {session.max_check_queries} queries ran out."
             return Outcome("inconclusive", spent, eigenvalues=self._latest.eigenvalues)
@@ -84,12 +90,36 @@ class Checker:
         )
 
     def _check(self, K: Array | None, hasty: bool) -> Asking[Outcome]:
-        yield from calibrate(self.probe, K)
+        """Check the plant's slope. If it has two, at two scales, the loop must pass with both."""
+        probe = self.probe
+        yield from calibrate(probe, K)
+        outcome = yield from self._persist(K, hasty)
+        if probe.shorter is None or outcome.verdict == "inconclusive":
+            return outcome
+        usual = probe.step, probe.error
+        probe.step, probe.error = probe.shorter
+        try:
+            second = yield from self._attempt(K, False, 0.0)
+        finally:
+            probe.step, probe.error = usual
+        if second.verdict != outcome.verdict:
+            outcome.reason = (
+                "The plant has two slopes, as from a solver's tolerance or a narrow bend. The "
+                f"loop is {outcome.verdict} at a relative step of {probe.step:.0e}, but "
+                f"{second.verdict} at {probe.shorter[0]:.0e}. Choose the step that matters with "
+                "perturbation=."
+            )
+            outcome.verdict = "inconclusive"
+        return outcome
+
+    def _persist(self, K: Array | None, hasty: bool) -> Asking[Outcome]:
+        """Where the answers' errors defeat an attempt, try a better step and more probes."""
+        probe = self.probe
         outcome = yield from self._attempt(K, hasty, floor=0.0)
-        if outcome.floor and not self.probe.central and self.probe.options.perturbation is None:
-            before = self.probe.error
-            yield from search_step(self.probe, K)
-            gained = min(1.0, 2 * self.probe.error / (before or math.inf))
+        if outcome.floor and not (probe.central or probe.shorter or probe.options.perturbation):
+            before = probe.error
+            yield from Ladder(probe, K).choose(thorough=True)
+            gained = min(1.0, 2 * probe.error / (before or math.inf))
             if outcome.mode is None or gained < 1:
                 outcome = yield from self._attempt(K, hasty, outcome.floor * gained, outcome)
         if outcome.floor and outcome.mode is None:
@@ -165,6 +195,11 @@ class _Study:
             return self._outcome("inconclusive", text)
         return outcome
 
+    def _measure(self, direction: Array) -> Asking[None]:
+        # One test can be small by chance, so the calibration's estimate stays as a floor.
+        self.error = max(self.error / 2, (yield from self.space.measure_error(direction)))
+        self.measured = True
+
     def _solve(self, H: Array) -> None:
         if self._solved_at != len(H):
             self._previous, self.eigenvalues = self.eigenvalues, np.linalg.eigvals(H)
@@ -175,6 +210,8 @@ class _Study:
         if not self._points.size:
             self._points = self.region.boundary(self.eigenvalues)
         bound = self.bound = certificate.bound(H, R, space.beta, self._points)
+        if not math.isfinite(bound.amplification):
+            return (yield from self._judge_outside(H, R, last))
         sharper, residual = None, bound.residual
         if type(space) is Arnoldi and self.threshold / 3 < residual < 300 * self.threshold:
             sharper = certificate.sharpened(H, float(R[0, -1]), self._points) if R.any() else None
@@ -185,7 +222,7 @@ class _Study:
         swamped = floor > 0.8 * self.threshold
         due = last or residual <= (3 * floor if swamped else self.threshold - floor)
         if due and not self.measured:
-            self.error, self.measured = (yield from space.measure_error(bound.coefficients)), True
+            yield from self._measure(bound.coefficients)
             return (yield from self.judge())
         if self.total <= self.threshold and self._confirm(H, R, sharper):
             text = (
@@ -231,7 +268,7 @@ class _Study:
         mode = certificate.worst_mode(H, R, self.eigenvalues, self.region)
         self.total, self.bound = math.nan, Bound(math.inf, math.inf, mode.value, mode.vector)
         excess = float(self.region.excess(np.array(mode.value)))
-        if excess < -_rounding(H):
+        if excess < -_rounding(H) * mode.condition:
             return None
         # A loop that is far from normal has passing eigenvalues with small residuals, which move.
         moved = np.abs(self._previous - mode.value).min(initial=math.inf)
@@ -244,7 +281,7 @@ class _Study:
         if not (exhausted or (steady and doubt <= 1e-6 * excess)):
             return None
         if not self.measured:
-            self.error, self.measured = (yield from self.space.measure_error(mode.vector)), True
+            yield from self._measure(mode.vector)
             return (yield from self.judge())
         blur = 30 * self.error * mode.condition
         if steady and doubt <= 1e-3 * excess + blur and blur + 30 * doubt < excess:
@@ -271,6 +308,7 @@ class _Study:
             f"amplifies errors {floor / self.error:.2g} times: too much for the bound.",
         )
         outcome.floor = floor
+        outcome.marginal = bool(self.region.excess(self.eigenvalues).max() > -3 * self.error)
         return outcome
 
     def _outcome(self, verdict: Verdict, reason: str, mode: Mode | None = None) -> Outcome:

@@ -48,6 +48,7 @@ class Designer:
             if self.model is None:
                 self.model = Reduced(self.probe)
                 yield from self.model.learn_inputs()
+                self.session.reason = self.model.caveat
                 self._goal = max(4, int(np.count_nonzero(self.model.B.any(axis=0))))
             self._calm = 0
             while (step := self._replan(self.model)) is not None:
@@ -66,9 +67,12 @@ class Designer:
         model, space, K = self.model, outcome.space, self.session.K
         self._refuted = True
         self._unstable |= K is None or not K.any()
-        if model is None or space is None or not model.follow():
+        if model is None or space is None or not model.follow() or model.outdated:
             self.model = None
             return True
+        if not model.B.any():
+            self.session.reason = "No input had an effect that could be seen."
+            return False
         if self._idle_rounds > 1:
             # Nothing was left to learn and yet the gain failed, so what was learned is too coarse.
             model.forget()
@@ -112,8 +116,12 @@ class Designer:
         if least is not None and least.negligible and self._refuted:
             if model.magnify(projection.V @ least.mode.vector):
                 return self._replan(model)
-            self.hopeless = out_of_reach(self.region, least.mode, least.reach, model.error)
-            return None
+            outcome = out_of_reach(
+                self.region, least.mode, least.reach, model.error, model.complete
+            )
+            if outcome.verdict == "refuted" or self._idle_rounds > 1:
+                self.hopeless = outcome
+                return None
         step = plan(projection, self.region, self.probe, self.cost)
         doubtful = least is not None and not least.negligible and least.direction.any()
         if least is not None and doubtful:
@@ -128,8 +136,9 @@ class Designer:
         if step.K is None:
             return math.inf
         old, new = probe.gain(session.K), step.K
+        margin = 100 * self.model.error if self.model else 0.0
         complete = step.leak < 1e-4 and not self._unstable and self.cost is None
-        if complete and self.region.excess(np.linalg.eigvals(projection.H)).max() < 0:
+        if complete and self.region.excess(np.linalg.eigvals(projection.H)).max() < -margin:
             new = np.zeros_like(new)
         session.K = probe.lift(new)
         # Measured by what the inputs do, so that their units do not matter.

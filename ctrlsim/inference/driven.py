@@ -13,7 +13,7 @@ from ctrlsim.inference.planning import Cost, plan
 from ctrlsim.inference.probe import Probe, rms
 from ctrlsim.inference.reduced import Reduced
 from ctrlsim.inference.region import Region, describe
-from ctrlsim.inference.session import Asking, BudgetSpent
+from ctrlsim.inference.session import Asking, BudgetSpent, Sample
 
 MOST_SAMPLES = 300
 """Where learning ends that was given no limit, and the longest check."""
@@ -48,15 +48,17 @@ class Trajectory:
         session, probe = self.session, self.probe
         deviation = self.x - session.x_ss
         far = rms(deviation[probe.active] / self._scale) > 1e3
-        if far or np.linalg.norm(deviation) > (probe.options.max_distance or math.inf):
+        # A continuous plant is also queried on its way to the next sample.
+        limit = (probe.options.max_distance or math.inf) / (1 if session.dt else 4)
+        if far or np.linalg.norm(deviation) > limit:
             raise Escaped
         du = (
             session.control(self.x)
             - session.u_ss
             + self.dither * session.rng.uniform(-1.7, 1.7, self.dither.size)
         )
-        limit = 0.99 * probe.max_input
-        sample = yield from session.query(self.x, session.u_ss + np.clip(du, -limit, limit))
+        du = np.clip(du, -0.99 * probe.max_input, 0.99 * probe.max_input)
+        sample = yield from session.query(self.x, session.u_ss + du)
         self.X.append((sample.x - session.x_ss)[probe.active])
         self.U.append(sample.u - session.u_ss)
         self.Y.append((sample.y - probe.baseline)[probe.active])
@@ -65,18 +67,24 @@ class Trajectory:
         if session.dt:
             self.x = sample.y
             return
-        start, speed = rms(self.X[-1] / self._scale), rms(self.Y[-1] / self._scale) or 1.0
         if math.isnan(self.interval):
-            self.interval = probe.step / speed
-        elif session.K is None and start:
-            self.interval = min(0.5 * start / speed, 4 * self.interval) * 2
-        self.x = (yield from session.run(sample.x, sample.u, self.interval)).y
+            yield from self._find_pace(sample)
+            return
+        speed = float(np.linalg.norm(sample.y - probe.baseline)) or 1e-300
+        self.x = (
+            yield from session.run(sample.x, sample.u, min(self.interval, limit / speed / 2))
+        ).y
+
+    def keep_pace(self, model: Reduced, rate: float) -> None:
+        """In continuous time, sample fast enough for a gain of this rate and for what grows."""
+        growth = np.linalg.eigvals(model.V.T @ model.AV).real.max(initial=0.0)
+        self.interval = min(0.3 / max(rate, growth, 1e-300), 2 * self.interval)
 
     def fit(self, first: int = 0) -> tuple[Reduced, float]:
         """Fit the plant to the main directions of the samples from ``first`` on.
 
-        The second result bounds the error of ``[A, B diag(input_unit)]``. It is finite only if ``V``
-        is the whole space.
+        The second result bounds the error of ``[A, B diag(input_unit)]``; it is infinite unless
+        ``V`` is the whole space.
         """
         probe = self.probe
         X, U, Y = (np.column_stack(data[first:]) for data in (self.X, self.U, self.Y))
@@ -112,7 +120,24 @@ class Trajectory:
         model.drop_idle_inputs()
         if rank < probe.size or count < len(Z) + _SPARE:
             return model, math.inf
-        return model, float(error * math.sqrt(count) / np.linalg.svd(Z, compute_uv=False)[-1])
+        # Curvature tilts the fit without showing in the misfit. A fit with squares measures that.
+        squares = X**2 * lengths
+        squares /= np.linalg.norm(squares, axis=1, keepdims=True) + 1e-300
+        tilt = np.linalg.norm((Y @ np.linalg.pinv(np.vstack([Z, squares])))[:, : len(Z)] - solution)
+        spread = error * math.sqrt(count) / np.linalg.svd(Z, compute_uv=False)[-1]
+        return model, float(spread + tilt)
+
+    def _find_pace(self, first: Sample) -> Asking[None]:
+        """Move a very short way, and read a rate from the derivative there."""
+        session, probe = self.session, self.probe
+        speed = rms(self.Y[0] / self._scale) or 1.0
+        reach = probe.step * probe.allowed(
+            10 * probe.step * probe.embed(self.Y[0] / self._scale / speed), 0 * first.u
+        )
+        self.x = (yield from session.run(first.x, first.u, 1e-4 * reach / speed)).y
+        change = (yield from session.query(self.x, session.u_ss)).y - probe.baseline
+        moved, drift = (rms(d[probe.active] / self._scale) for d in (self.x - session.x_ss, change))
+        self.interval = min(reach / speed, 0.3 * moved / drift if drift and moved else math.inf)
 
     def _size_dither(self) -> None:
         """Make the input's effect about the probe's step, which is small but well above noise."""
@@ -146,7 +171,7 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
                     )
                     session.K = probe.lift(step.K)
                     session.subspace = model.subspace()
-                    run.interval = min(0.3 / step.rate, 4 * run.interval)
+                    run.keep_pace(model, step.rate)
                 calm = calm + 1 if change < 0.03 else 0
                 distance = float(np.linalg.norm(run.x - session.x_ss))
                 session.log(
@@ -175,7 +200,8 @@ def check_driven(probe: Probe, run: Trajectory | None = None) -> Asking[None]:
         for _ in range(min(wanted, MOST_SAMPLES)):
             yield from run.advance()
             if not session.dt and len(run.X) - first > session.u_ss.size + 1 and not first:
-                run.interval = min(0.3 / _pace(run.fit(first)[0], probe), 4 * run.interval)
+                model, _ = run.fit(first)
+                run.keep_pace(model, _pace(model, probe))
     except Escaped:
         escaped = True
     except BudgetSpent:

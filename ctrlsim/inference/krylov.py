@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -99,11 +100,13 @@ class Arnoldi:
             misses = np.array([V[:-1] @ y - (V @ g) @ H for g, y in answers])
             along = misses @ direction / np.linalg.norm(direction)
             return 2 * max(np.sqrt(np.mean(misses**2)), np.sqrt(np.mean(np.abs(along) ** 2)))
-        mixtures = np.array([rng.standard_normal(self.k), real_direction(direction)])
-        vectors, expected = self.combine(mixtures / np.linalg.norm(mixtures, axis=1)[:, None])
-        # Other lengths and sides than before, or a space of one dimension would test nothing.
-        points = [(v, -self.K @ v, f) for v, f in zip(vectors, (1.2, -0.85), strict=True)]
-        answers = yield from probe.apply_each(points)
+        parts = np.array([rng.standard_normal(self.k), real_direction(direction)])
+        parts /= np.linalg.norm(parts, axis=1, keepdims=True)
+        mixture = parts[0] + math.copysign(1.0, parts[0] @ parts[1]) * parts[1]
+        v, expected = self.combine(mixture / np.linalg.norm(mixture))
+        # Other lengths than before. In few dimensions both sides too, or a kink could pass.
+        factors = (1.1, -0.85) if self.k < 10 else (1.1,)
+        answers = yield from probe.apply_each([(v, -self.K @ v, factor) for factor in factors])
         return float(np.linalg.norm([y for _, y in answers] - expected, axis=1).max())
 
     def _answer(self, k: int) -> Asking[Array]:

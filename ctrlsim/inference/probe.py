@@ -56,20 +56,30 @@ class Probe:
         The states that the next ones depend on.
     scale : ndarray
         Each active state's natural size.
+    magnitudes : ndarray
+        Each active state's size at rest; 0 where that is only what a root finder left.
     step : float
     central : bool
         Whether a quotient takes two queries, one on each side.
     error : float
         The measured error of the answer for a unit vector; NaN until it is measured.
+    shorter : (float, float) or None
+        A shorter step at which the plant has another slope, and its error.
     """
 
     def __init__(self, session: Session, options: Querying) -> None:
         self.session, self.options = session, options
+        if options.decay_rate * session.dt > 30:
+            raise InputError(
+                f"decay_rate={options.decay_rate:g} asks for a shrinking by more than 1e13 in one "
+                f"step of dt={session.dt:g}, which cannot be measured."
+            )
         self.rest = session.x_ss if session.dt else np.zeros_like(session.x_ss)
         self.baseline = self.rest
         self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
         self.central = self.searched = self.algebraic_confirmed = self._double = False
         self.step = options.perturbation or UNCONFIRMED_STEP
+        self.shorter: tuple[float, float] | None = None
         self.max_input = np.array([np.inf])
         if options.max_input is not None:
             limit = as_vector(options.max_input, "max_input")
@@ -78,10 +88,12 @@ class Probe:
             )
         self.activate(session.weights > 0)
 
-    def activate(self, states: Array) -> None:
+    def activate(self, states: Array, negligible: float = 0.0) -> None:
         """Choose the active states, and guess their sizes from the weights and the steady state."""
         self.active = np.flatnonzero(states)
         x, weights = np.abs(self.session.x_ss[self.active]), self.session.weights[self.active]
+        x = np.where((x < negligible) & (x < 1e-5 * max(1.0, x.max())), 0.0, x)
+        self.magnitudes = x
         weights = np.where(weights > 0, weights, np.median(weights[weights > 0]))
         weights = weights / weights.mean()
         size = math.sqrt(np.mean(weights * x**2)) or 1.0
@@ -118,6 +130,16 @@ class Probe:
     def rounding(self) -> float:
         """The error of a typical state's answer, in units of its size, whatever the step."""
         return self.precision * rms(self._x / self.scale) + rms(self.noise / self.scale)
+
+    @property
+    def drift(self) -> Array:
+        """What is left of the answer at the steady state, in units of each state's size."""
+        return self._read(self.baseline - self.rest)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the user's bounds may shorten a step."""
+        return self.options.max_input is not None or self.options.max_distance is not None
 
     @property
     def _x(self) -> Array:
@@ -214,4 +236,4 @@ def step_length(duration: float) -> float:
 
 def rms(values: Array | float) -> float:
     """Return the root mean square."""
-    return float(np.linalg.norm(values)) / math.sqrt(np.size(values))
+    return float(np.linalg.norm(values)) / math.sqrt(np.size(values) or 1)

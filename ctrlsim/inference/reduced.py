@@ -41,6 +41,7 @@ class Reduced:
         self.B = np.zeros((probe.size, probe.session.u_ss.size))
         self.input_errors = np.zeros(self.B.shape[1])
         """The size of each column's error."""
+        self.caveat, self._step = "", probe.step
         self._inherited = 0.0
         """The error of answers that were pieced together from others."""
         self._reached: list[Array] = []
@@ -60,6 +61,16 @@ class Reduced:
         return max(fresh, self._inherited)
 
     @property
+    def complete(self) -> bool:
+        """Whether every input was tried, and none may have an effect that noise hides."""
+        return not self.caveat and not self.input_errors[~self.B.any(axis=0)].any()
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the check has since found that the step of these answers was far off."""
+        return not 1e-2 < self.probe.step / self._step < 1e2
+
+    @property
     def _largest(self) -> float:
         return float(np.linalg.norm(self.AV, axis=0).max(initial=0.0))
 
@@ -73,6 +84,8 @@ class Reduced:
         steps = np.where(session.u_ss != 0, np.abs(session.u_ss), 1.0) * max(
             UNCONFIRMED_STEP, probe.step
         )
+        if count < len(steps):
+            self.caveat = f"The budget let only the first {count} of {len(steps)} inputs be used."
         todo, still = list(range(count)), np.zeros(probe.size)
         for attempt in range(4):
             units = np.eye(len(steps))[todo]
@@ -81,6 +94,8 @@ class Reduced:
             again = []
             for j, (_, column) in zip(todo, answers, strict=True):
                 steps[j] = min(steps[j], np.broadcast_to(probe.max_input, steps.shape)[j])
+                if self.B[:, j].any() and not column.any():
+                    continue  # The shorter step was lost to rounding.
                 self.B[:, j] = column
                 self.input_errors[j] = probe.rounding * math.sqrt(probe.size) / steps[j]
                 moved, wanted = rms(column) * steps[j], max(probe.step, math.sqrt(probe.rounding))
@@ -93,6 +108,7 @@ class Reduced:
             if not todo or session.remaining < 2 * len(todo) + 2:
                 break
         self.drop_idle_inputs()
+        self._step = probe.step
         self._reached = [self._scale * column for column in self.B.T if column.any()]
 
     def drop_idle_inputs(self) -> None:
