@@ -79,7 +79,7 @@ def trial(benchmark: str, plant: str, method: str, seed: int, limit: int) -> dic
     @cache
     def stable(queries: int) -> bool:
         # A budget changes what a method does, so each count gets a run of its own.
-        options = {"trajectories": paper.trajectories} if method == "several" else {}
+        options: Any = {"trajectories": paper.trajectories} if method == "several" else {}
         name = "ici" if method == "ici" else "continf"
         return _judge(plant).is_stable(stabilize(model, name, queries, False, seed, **options).K)
 

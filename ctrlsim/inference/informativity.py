@@ -56,7 +56,7 @@ def find_gain(
     *,
     route: str = "riccati",
     cost: Array | None = None,
-    precision: float = EPS,
+    precision: float | None = None,
     max_iterations: int | None = None,
 ) -> Finding:
     """Decide whether data are informative, and pick the best gain among those that they allow.
@@ -76,8 +76,9 @@ def find_gain(
     cost : ndarray, optional
         ``C``, one column a sample: the state ``X g`` under the input ``U g`` costs ``‖C g‖²`` a
         step. By default, the scaled states and inputs.
-    precision : float
-        The data's relative rounding error. An input's effect below it does not count.
+    precision : float, optional
+        For data from which an offset was taken: their error, relative to all samples together. By
+        default each sample has its own rounding. An input's effect below the error does not count.
     max_iterations : int, optional
         A limit for SCS. With it, no second solver is asked.
     """
@@ -94,9 +95,8 @@ def find_gain(
     # In continuous time the unit of time is arbitrary, so choose one that suits the solvers.
     rate = 1.0 if dt else float(np.linalg.norm(np.hstack([A, B]), 2)) or 1.0
     A, B = A / rate, B / rate
-    # Each sample has its own rounding error, and all share that of an offset that was taken off.
-    errors = EPS * np.linalg.norm(Y, axis=0) + (precision - EPS) * np.linalg.norm(Y)
-    rounding = 10 * float(np.linalg.norm(errors[:, None] * np.hstack([inverse, free]))) / rate
+    errors = precision * np.linalg.norm(Y) if precision else EPS * np.linalg.norm(Y, axis=0)
+    rounding = 10 * float(np.linalg.norm(errors * np.hstack([inverse, free]).T)) / rate
 
     C, D = cost @ inverse, cost @ free
     if not free.size:

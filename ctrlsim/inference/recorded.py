@@ -14,6 +14,7 @@ from ctrlsim._checks import Array
 from ctrlsim.errors import InputError
 from ctrlsim.inference.design import Design
 from ctrlsim.inference.informativity import (
+    EPS,
     Finding,
     check_route,
     find_gain,
@@ -236,7 +237,8 @@ def _decide(
     if estimated:
         bound = data.apparent_noise()
     if bound is None:
-        options: dict[str, Any] = {"route": route, "cost": cost, "precision": data.precision}
+        precision = data.precision if data.precision > EPS else None
+        options: dict[str, Any] = {"route": route, "cost": cost, "precision": precision}
         return find_gain(small.X, small.U, small.Y, data.dt, **options), None
     fits = Ellipsoid(small.X, small.U, small.Y, data.dt, _shape(data, bound, basis))
     if fits.smallest > 1 and basis is None and not estimated:

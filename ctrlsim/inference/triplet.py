@@ -9,7 +9,7 @@ import numpy as np
 from ctrlsim._checks import Array
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.excitation import Excitation
-from ctrlsim.inference.informativity import Finding, find_gain
+from ctrlsim.inference.informativity import EPS, Finding, find_gain
 from ctrlsim.inference.session import Sample, Session
 
 INPUT_WEIGHT = 10.0
@@ -93,7 +93,7 @@ class Triplet:
             return Finding(False, "No input has moved the state.")
         X, Y = self.V.T @ self.X, self.V.T @ self.Y
         cost = self._cost(excitation)
-        finding = find_gain(X, self.U, Y, self.session.dt, route=route, cost=cost)
+        finding = find_gain(X, self.U, Y, self.session.dt, route=route, cost=cost, precision=EPS)
         if finding.K is None or finding.poles is None:
             return finding
         excitation.follow(finding.poles)
