@@ -2,9 +2,9 @@
 
 from importlib import import_module as _import_module
 from os import path as _path
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from ctrlsim import blocks as blocks
     from ctrlsim import library as library
     from ctrlsim.analysis import compare as compare

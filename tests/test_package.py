@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_every_public_name_exists_and_type_checkers_see_it():
     tree = ast.parse(Path(cs.__file__).read_text(encoding="utf-8"))
-    (typed,) = (node for node in tree.body if "_TYPE_CHECKING:" in ast.unparse(node))
+    (typed,) = (node for node in tree.body if "TYPE_CHECKING:" in ast.unparse(node))
     assert {alias.name for node in typed.body for alias in node.names} == set(dir(cs))
     assert all(getattr(cs, name) is not None for name in dir(cs))
 
