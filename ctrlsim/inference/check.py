@@ -93,6 +93,13 @@ class Checker:
         """Check the plant's slope. If it has two, at two scales, the loop must pass with both."""
         probe = self.probe
         yield from calibrate(probe, K)
+        if (
+            self._attempts
+            and probe.size > 100
+            and not (probe.searched or probe.options.perturbation)
+        ):
+            # A later attempt has less of the probability to spend on the answers' errors.
+            yield from Ladder(probe, K).choose(thorough=True)
         outcome = yield from self._persist(K, hasty)
         if probe.shorter is None or outcome.verdict == "inconclusive":
             return outcome

@@ -20,7 +20,9 @@ MOST_DIMENSIONS = 500
 GROWTH = 1.6
 """After a refutation, the subspace grows by this factor at least."""
 SETTLED = 0.3
-"""A gain that changes by less than this share for two steps is worth a check."""
+"""A gain that changes by less than this share for a few steps is worth a check."""
+CONVERGED = 0.01
+"""The same where no check follows, or where the gain is to be optimal."""
 SLOW_MODES = 40
 """How many of a failed check's modes, the least stable ones, are kept for the repair."""
 DEAR_CHECK = 400
@@ -92,9 +94,13 @@ class Designer:
         if space.k > DEAR_CHECK or self.probe.options.adjoint or not model.follow():
             return False
         # The check's answers give the open loop too, on a far larger subspace than the model's.
-        eigenvalues = space.open_loop(model.B, model.V, model.AV)
-        self._unstable = True
-        return bool(self.region.excess(eigenvalues).max() < 0)
+        self._unstable, excess = True, self.region.excess
+        estimate = excess(space.open_loop(model.B, model.V, model.AV)).max()
+        if space.closed or space.k > 100:
+            return bool(estimate < 0)
+        # From few dimensions it is rough: growth must be plain beside the closed loop's decay.
+        own = excess(np.linalg.eigvals(model.V.T @ model.AV)).max(initial=estimate)
+        return bool(own < abs(excess(outcome.eigenvalues).max(initial=-np.inf)) / 2)
 
     def subspace(self) -> Subspace | None:
         """Return the data that the design keeps."""
@@ -148,13 +154,15 @@ class Designer:
     def _finished(self, k: int, step: Plan, change: float) -> bool:
         session = self.session
         exact = self.cost is not None or not session.verify
-        self._calm = self._calm + 1 if change < (0.003 if exact else SETTLED) else 0
+        self._calm = self._calm + 1 if change < (CONVERGED if exact else SETTLED) else 0
         if not step.directions.size or k >= MOST_DIMENSIONS or step.leak < 1e-6:
             return True
         if exact and session.max_queries is not None:
             return False
+        if step.leak < 1e-3 and change < CONVERGED:
+            return True
         patient = k < (150 if exact else max(2 * self._goal, 40)) or step.leak == math.inf
-        return k >= self._goal and (self._calm >= 2 or not patient)
+        return k >= self._goal and (self._calm >= np.clip(k // 4, 2, 5) or not patient)
 
     def _explore(self, model: Reduced, step: Plan) -> Asking[bool]:
         """Query along a plan. A large model takes several steps a plan, as plans grow dear."""

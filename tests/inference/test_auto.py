@@ -112,6 +112,13 @@ def test_a_stable_plant_gets_no_gain(heat):
     assert not design.K.any()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stable_plant_that_is_far_from_normal_gets_no_gain(seed):
+    design = cs.stabilize(library.tubular_reactor(damkoehler=0.16), seed=seed)
+    assert design.verdict == "verified"
+    assert not design.K.any()
+
+
 def test_a_mode_that_no_input_reaches_is_named_early(heat):
     plant = cs.Plant(lambda x, u: np.r_[heat(x[:-1], u), 1.05 * x[-1]], np.zeros(4490), [0, 0])
     design = cs.stabilize(plant)
