@@ -179,7 +179,7 @@ class _Study:
         self._previous = self._points = self.eigenvalues
         self.bound: Bound | None = None
         self._seen: list[tuple[int, float]] = []
-        self._solved_at = 0
+        self._solved_at = self._swamped = 0
 
     def judge(self) -> Asking[Outcome | None]:
         """Return the outcome, or None if the subspace has to grow by ``steps``."""
@@ -237,7 +237,9 @@ class _Study:
                 f"that fails is at most {space.probe.session.failure_probability:g}."
             )
             return self._outcome("verified", text)
-        if due and swamped:
+        # An eigenvalue of H that passes close to the boundary amplifies errors only for a while.
+        self._swamped = self._swamped + 1 if due and swamped else 0
+        if self._swamped > (0 if last else 2):
             return self._too_noisy(floor)
         self._plan(residual, max(self.threshold - floor, 0.1 * self.threshold))
         return None

@@ -83,9 +83,14 @@ class Ladder:
         ahead = yield from self.response(self._long)
         behind = yield from self._quotient((-1) ** (self._long + 1) * self._step(self._long))
         probe.error = rms(short - (ahead + behind) / 2) + probe.precision * rms(short)
-        return probe.error <= (
-            1e-6 * max(1.0, rms(short)) if probe.session.dt else 1e-11 * rms(short)
-        )
+        if probe.error > (1e-6 * max(1.0, rms(short)) if probe.session.dt else 1e-11 * rms(short)):
+            return False
+        if probe.error > 1e-10 * rms(short) and not probe.rounding and self._step(-3) > self._lost:
+            # At a steady state of 0 that is curvature, and a shorter step may cost no digits.
+            yield from self._measure(-2)
+            if self._error(-2) + rms(self.answers[-2] - short) / 100 < probe.error / 5:
+                probe.step, probe.error = self._step(-2), self._error(-2)
+        return True
 
     def _scan(self) -> Asking[None]:
         """Go down until rounding rules, and up to the long step or until the error has a valley."""
