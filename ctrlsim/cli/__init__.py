@@ -10,10 +10,10 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
 
 from ctrlsim import __version__
-from ctrlsim.errors import CtrlsimError, InputError, PlantError, SimulationError
+from ctrlsim.cli.parsing import Parser
+from ctrlsim.errors import CtrlsimError, PlantError, SimulationError
 
 _COMMANDS = {
     "stabilize": "stabilize",
@@ -26,12 +26,8 @@ _COMMANDS = {
 }
 _EPILOG = """\
 Start with:  ctrlsim stabilize heat_flow
+Every command has its own --help.
 Exit status: 0 success; 1 no trustworthy gain; 2 bad input or usage."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}\nSee: {self.prog} --help")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -60,15 +56,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(words: list[str]) -> int:
-    parser = _Parser(
+    parser = Parser(
         prog="ctrlsim",
         description="Find a stabilising state feedback from a few calls of a simulator.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"ctrlsim {__version__}")
+    parser.add_argument("-V", "--version", action="version", version=f"ctrlsim {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    if words[:1] != ["--version"]:
+    if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
+        from ctrlsim._checks import suggest
+
+        parser.error(f"There is no command {words[0]!r}. {suggest(words[0], _COMMANDS)}")
+    if words[:1] not in (["-V"], ["--version"]):
         # Only the chosen subcommand is imported.
         for name in words[:1] if words and words[0] in _COMMANDS else _COMMANDS:
             _register(subparsers, name)
@@ -78,18 +78,28 @@ def _run(words: list[str]) -> int:
     args = parser.parse_args(words)
     try:
         return args.run(args)
+    except KeyboardInterrupt as error:
+        if args.command == "reproduce" or getattr(args, "journal", None):
+            error.add_note("What was finished is kept: the same command resumes from there.")
+        elif args.command == "stabilize":
+            error.add_note("With --journal FILE, an interrupted run can be resumed.")
+        raise
+    except PlantError as error:
+        from ctrlsim.cli.scripts import note_line
+
+        note_line(error)
+        raise
     except SystemExit as error:
         # Its status, which may well be 0, must not pass for the command's.
         raise PlantError(f"The simulator ended the program, by exit({error.code!r}).") from error
 
 
-def _register(subparsers: argparse._SubParsersAction[_Parser], name: str) -> None:
+def _register(subparsers: argparse._SubParsersAction[Parser], name: str) -> None:
     module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
     module.add_parser(subparsers)
     parser = subparsers.choices[name]
     parser.allow_abbrev = False  # A new flag must not change what an old script means.
-    if parser.get_default("json") is None:
-        parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     parser.set_defaults(run=module.run)
 

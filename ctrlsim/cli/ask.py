@@ -6,10 +6,12 @@ import argparse
 import os
 from typing import TYPE_CHECKING, Any
 
-from ctrlsim.cli.designs import OUT_HELP, check_distinct, check_out, deliver, status_of
+from ctrlsim.cli.designs import OUT_HELP, deliver, status_of
+from ctrlsim.cli.destinations import check_file, check_gain_file
 from ctrlsim.cli.methods import add_method_arguments, settings_from
 from ctrlsim.cli.output import emit
 from ctrlsim.cli.targets import add_point_arguments, point_from
+from ctrlsim.cli.values import flags_of
 from ctrlsim.errors import FileError, InputError
 
 if TYPE_CHECKING:
@@ -58,14 +60,11 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Replay the journal, and hand out what is open."""
     from ctrlsim.inference.journal import Journal
-    from ctrlsim.io.archive import suffix_of
-    from ctrlsim.io.atomic import as_path, check_writable
+    from ctrlsim.io.atomic import as_path
     from ctrlsim.io.exchange import QUERY_SUFFIXES
 
-    check_out(args.out, args.journal, args.query)
-    suffix_of(args.query, QUERY_SUFFIXES, "a query")
-    check_distinct(args.query, args.journal, args.x_ss, args.u_ss, args.weights)
-    check_writable(args.query.replace("{id}", "1"))
+    check_gain_file(args)
+    check_file(args, "query", QUERY_SUFFIXES, "a query")
     given = point_from(args) | settings_from(args)
     if not as_path(args.journal).exists():
         _learner(given, args.journal)  # Bad flags must not leave an empty journal behind.
@@ -97,8 +96,7 @@ def _learner(settings: dict[str, Any], journal: str) -> Learner:
     from ctrlsim.inference import Learner
 
     if missing := [name for name in ("x_ss", "u_ss", "dt") if name not in settings]:
-        flags = ", ".join("--" + name.replace("_", "-") for name in missing)
-        raise InputError(f"{journal} is a new journal, so this call needs {flags}.")
+        raise InputError(f"{journal} is a new journal, so this call needs {flags_of(missing)}.")
     return Learner(**settings)
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import chdir
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ctrlsim.cli.destinations import FIGURES, check_file
 from ctrlsim.cli.methods import add_method_arguments, settings_from
-from ctrlsim.cli.output import aside, emit
+from ctrlsim.cli.output import aside, emit, save_figure
 from ctrlsim.cli.targets import add_plant_arguments, plant_from
 from ctrlsim.cli.values import array_from
 from ctrlsim.errors import InputError
@@ -15,13 +17,12 @@ from ctrlsim.errors import InputError
 if TYPE_CHECKING:
     from ctrlsim.plant import Plant
 
-_FIGURES = (".png", ".svg", ".pdf", ".jpg")
 
-
-def add_parser(subparsers: Any) -> argparse.ArgumentParser:
-    """Add the subcommand and its flags."""
+def add_parser(subparsers: Any) -> None:
+    """Register the subcommand."""
     parser = subparsers.add_parser(
         "compare",
+        usage="ctrlsim compare PLANT [--gain FILE] [--out FILE] [--plot FILE] [options]",
         help="set a gain beside LQR",
         description="Learn a gain, or load saved ones, and set them beside the open loop and LQR: "
         "stability, cost, peak input, disk margin, queries, and a run of the nonlinear plant. "
@@ -42,7 +43,6 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     group.add_argument("--out", metavar="FILE", help="write the table to a .csv or .json file")
     group.add_argument("--plot", metavar="FILE", help="draw the eigenvalues and the runs")
     add_method_arguments(parser)
-    return parser
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,36 +50,30 @@ def run(args: argparse.Namespace) -> int:
     from ctrlsim._checks import as_number, as_vector
     from ctrlsim.analysis import compare
     from ctrlsim.analysis.table import FORMATS
-    from ctrlsim.io.archive import suffix_of
-    from ctrlsim.io.atomic import check_writable
 
-    for path, formats, kind in ((args.out, FORMATS, "a table"), (args.plot, _FIGURES, "a figure")):
-        if path is not None:
-            suffix_of(path, formats, kind)
-            check_writable(path)
+    check_file(args, "out", FORMATS, "a table")
+    check_file(args, "plot", FIGURES, "a figure")
     settings = settings_from(args)
     weights = {name: settings.pop(name, 1.0) for name in ("Q", "R")}
-    x0 = array_from(args.x0, "--x0")
+    x0 = array_from(args, "x0")
     if args.duration is not None:
         as_number(args.duration, "--duration", above=0)
+    saved = _saved(args.gain, settings) if args.gain else None
+    here = Path.cwd()  # A simulator may change the current folder.
     with aside(args):
         plant = plant_from(args)
         x0 = None if x0 is None else as_vector(x0, "--x0", plant.n_states)
-        gains = _saved(args.gain, settings) if args.gain else _learned(plant, settings, weights)
+        gains = saved or _learned(plant, settings, weights)
         table = compare(plant, gains, **weights, x0=x0, duration=args.duration)
 
-    lines = [repr(plant).strip("<>").split(" ", 1)[1].replace("'", "", 2), "", str(table)]
-    if args.out is not None:
-        table.save(args.out)
-        lines.append(f"The table is in {args.out}.")
-    if args.plot is not None:
-        import matplotlib
-
-        from ctrlsim.plot import style
-
-        matplotlib.use("Agg")
-        style.save(table.plot(), args.plot)
-        lines.append(f"The figure is in {args.plot}.")
+    lines = [repr(plant).strip("<>"), "", str(table)]
+    with chdir(here):
+        if args.out is not None:
+            table.save(args.out)
+            lines.append(f"Table written to {args.out}.")
+        if args.plot is not None:
+            save_figure(table.plot, args.plot)
+            lines.append(f"Figure written to {args.plot}.")
     emit(args, table.to_dict(), "\n".join(lines))
     return 0 if all(table[name].stable for name in gains) else 1
 

@@ -1,31 +1,13 @@
-"""Report a design, save it and judge it: the end of ``stabilize``, ``ask`` and ``tell``."""
+"""Report a design, save it and judge it: the end of ``stabilize`` and ``ask``."""
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING, Any
-
-from ctrlsim.errors import FileError
 
 if TYPE_CHECKING:
     from ctrlsim.inference import Design
 
 OUT_HELP = "write the gain to FILE: .npz, .mat, or .c for a C99 function"
-
-
-def check_out(out: str | None, *inputs: str | None) -> None:
-    """Find a destination that cannot be written, or is an input, before any query is spent."""
-    from ctrlsim.inference.storage import check_destination
-
-    if out is not None:
-        check_destination(out)
-        check_distinct(out, *inputs)
-
-
-def check_distinct(out: str, *inputs: str | None) -> None:
-    """Refuse to write over one of the command's own inputs."""
-    if os.path.realpath(out) in [os.path.realpath(path) for path in inputs if path]:
-        raise FileError(f"Writing {out} would overwrite an input. Choose another name.")
 
 
 def deliver(design: Design, out: str | None) -> tuple[dict[str, Any], str]:

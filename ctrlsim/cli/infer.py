@@ -6,9 +6,10 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from ctrlsim.cli.designs import OUT_HELP, check_out
+from ctrlsim.cli.designs import OUT_HELP
+from ctrlsim.cli.destinations import check_gain_file
 from ctrlsim.cli.output import emit
-from ctrlsim.cli.values import array_from
+from ctrlsim.cli.values import array_from, flag_of
 from ctrlsim.errors import InputError
 
 # Each is the argument of `load_log` with the same name.
@@ -46,7 +47,7 @@ def add_parser(subparsers: Any) -> None:
     for title, flags in (("the signals", _SIGNALS), ("where the file is ambiguous", _LAYOUT)):
         group = parser.add_argument_group(title)
         for name, details in flags.items():
-            group.add_argument("--" + name.replace("_", "-"), **details)
+            group.add_argument(flag_of(name), **details)
     group = parser.add_argument_group("the inference")
     group.add_argument(
         "--x-ss",
@@ -74,12 +75,12 @@ def run(args: argparse.Namespace) -> int:
     from ctrlsim.inference.recorded import infer
     from ctrlsim.io import load_log
 
-    check_out(args.out, *args.logs)
+    check_gain_file(args)
     log = load_log(args.logs, **{name: getattr(args, name) for name in (*_SIGNALS, *_LAYOUT)})
     if not log.inputs:
         raise InputError(f"Name the inputs with --inputs. The signals are: {_listed(log.states)}.")
-    x_ss = args.x_ss if args.x_ss == "estimate" else array_from(args.x_ss, "--x-ss")
-    u_ss = array_from(args.u_ss, "--u-ss")
+    x_ss = args.x_ss if args.x_ss == "estimate" else array_from(args, "x_ss")
+    u_ss = array_from(args, "u_ss")
     found = infer(
         log.X,
         log.U,
@@ -87,7 +88,7 @@ def run(args: argparse.Namespace) -> int:
         1.0 if log.dt is None else log.dt,
         x_ss=log.x_ss if x_ss is None else x_ss,
         u_ss=log.u_ss if u_ss is None else u_ss,
-        noise=array_from(args.noise, "--noise"),
+        noise=array_from(args, "noise"),
         subspace=args.subspace,
         route=args.route,
     )
@@ -104,6 +105,8 @@ def run(args: argparse.Namespace) -> int:
         lines.append(f"Largest noise that the data bear: {_numbers(largest)}")
     if found.informative and found.K is not None and found.K.size <= 100:
         lines += ["K, for u = u_ss - K (x - x_ss):", *(f"  {_numbers(row)}" for row in found.K)]
+        if found.x_ss.any() or found.u_ss.any():
+            lines += [f"x_ss  {_numbers(found.x_ss)}", f"u_ss  {_numbers(found.u_ss)}"]
     out = args.out if found.informative else None
     if out:
         found.save(out)

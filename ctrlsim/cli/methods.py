@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ctrlsim.cli.values import array_from, assignment
+from ctrlsim.cli.values import array_from, assignment, flag_of
 from ctrlsim.errors import InputError
 
 # Each is the argument of `stabilize` with the same name. A flag that is left out passes nothing.
@@ -39,7 +39,7 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `stabilize` as flags."""
     group = parser.add_argument_group("the method")
     for name, details in _FLAGS.items():
-        group.add_argument("--" + name.replace("_", "-"), **details)
+        group.add_argument(flag_of(name), **details)
     group.add_argument(
         "--no-verify", dest="verify", action="store_const", const=False, help="skip the check"
     )
@@ -56,7 +56,7 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
 def settings_from(args: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `stabilize` that the flags give."""
     given = {name: getattr(args, name) for name in (*_FLAGS, "verify")}
-    given |= {name: array_from(given[name], "--" + name.replace("_", "-")) for name in _ARRAYS}
+    given |= {name: array_from(args, name) for name in _ARRAYS}
     for name, _ in args.option:
         if name in ("plant", "x_ss", "u_ss", "dt", "weights", "journal", "executor", "progress"):
             raise InputError(f"{name} is not an option of a method. See --help for its flag.")

@@ -1,4 +1,4 @@
-"""What the command prints: text for people, or one JSON object for programs."""
+"""What the command puts out: text for people, one JSON object for programs, and figures."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
@@ -16,6 +16,21 @@ from typing import Any
 def emit(args: argparse.Namespace, data: Mapping[str, Any], text: str) -> None:
     """Print ``data`` under ``--json``, and else ``text``."""
     print(json.dumps(_plain(data), indent=2, allow_nan=False) if args.json else text)
+
+
+def save_figure(draw: Callable[[], Any], path: str | os.PathLike[str]) -> None:
+    """Write the figure that ``draw`` makes, without opening a display."""
+    import matplotlib
+
+    from ctrlsim.io.atomic import as_path, atomic_write
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    figure = draw()
+    with atomic_write(path) as file:
+        figure.savefig(file, format=as_path(path).suffix[1:].lower(), dpi=110)
+    pyplot.close(figure)
 
 
 @contextmanager

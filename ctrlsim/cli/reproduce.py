@@ -7,13 +7,14 @@ import json
 import math
 import statistics
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ctrlsim import __version__
 from ctrlsim._checks import as_count, suggest
 from ctrlsim.cli.executors import add_executor_arguments, executor_from
-from ctrlsim.cli.output import aside, emit
+from ctrlsim.cli.output import aside, emit, save_figure
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io.atomic import atomic_write
 
@@ -62,10 +63,10 @@ def run(args: argparse.Namespace) -> int:
             return
         label = _label(task["benchmark"], task["plant"])
         if task["kind"] == "runs":
-            figure = figures.draw_runs(done.value, task["plant"], label, task["continuous"])
+            draw = partial(figures.draw_runs, done.value, task["plant"], label, task["continuous"])
         else:
-            figure = figures.draw_convergence(done.value, label)
-        folder.draw(_figure_name(task), figure)
+            draw = partial(figures.draw_convergence, done.value, label)
+        save_figure(draw, folder.path / _figure_name(task))
         folder.keep(task, done.value["facts"])
 
     failures = []
@@ -78,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
     rows = _rows(finished)
     table = _table(rows, settings["limit"])
     folder.write("table.md", table + "\n")
-    folder.draw("queries.png", figures.draw_queries(rows, settings["limit"]))
+    save_figure(lambda: figures.draw_queries(rows, settings["limit"]), folder.path / "queries.png")
     drawn = {_figure_name(task): facts for task, facts in finished if task["kind"] != "trial"}
     data = {
         "folder": folder.path,
@@ -132,11 +133,6 @@ class _Folder:
     def write(self, name: str, text: str) -> None:
         with atomic_write(self.path / name) as file:
             file.write(text.encode())
-
-    def draw(self, name: str, figure: Any) -> None:
-        from ctrlsim.plot import style
-
-        style.save(figure, self.path / name)
 
 
 def _available(names: list[str]) -> dict[str, str]:

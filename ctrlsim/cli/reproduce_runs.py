@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ctrlsim import blocks
 from ctrlsim._checks import Array
 from ctrlsim.analysis import linearize, poles
 from ctrlsim.analysis.pencil import Factors, Pencil
-from ctrlsim.diagram import Diagram
+from ctrlsim.cli.loops import closed_loop
 from ctrlsim.engine import simulate
 from ctrlsim.errors import SimulationError
 from ctrlsim.inference import stabilize
@@ -182,11 +181,7 @@ def _dominant(apply: Any, n: int, kind: type) -> list[complex]:
 
 
 def _simulate(plant: Any, K: Array | None, start: Array, horizon: float) -> dict[str, Any]:
-    diagram = Diagram()
-    diagram.add("plant", blocks.PlantBlock(plant, start))
-    diagram.add("gain", blocks.FeedbackGain(K, plant.x_ss, plant.u_ss))
-    diagram.connect("plant.x", "gain")
-    diagram.connect("gain", "plant.u")
+    diagram = closed_loop(plant, K, start)
     times, failed = np.linspace(0, horizon, _FRAMES + 1), False
     try:
         with np.errstate(all="ignore"):

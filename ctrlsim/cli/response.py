@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctrlsim._checks import Array, as_count
+from ctrlsim.cli.destinations import FIGURES, check_file
+from ctrlsim.cli.output import save_figure
 from ctrlsim.errors import InputError, PlantError, SimulationError
 from ctrlsim.inference import Design
-from ctrlsim.io.archive import suffix_of
-from ctrlsim.io.atomic import atomic_write, check_writable
 from ctrlsim.plant import Plant
 
-_FORMATS = (".png", ".svg", ".pdf", ".jpg")
 # A simulator without matrices may be expensive, so its figure is kept short.
 _MOST_STEPS_OF_MODEL, _MOST_STEPS_OF_SIMULATOR = 2000, 100
 _LEAST_STEPS = 30
@@ -35,9 +34,7 @@ class _Run(NamedTuple):
 
 def check_arguments(args: argparse.Namespace) -> None:
     """Find a figure that cannot be written, before any query is spent."""
-    if args.plot is not None:
-        suffix_of(args.plot, _FORMATS, "a figure")
-        check_writable(args.plot)
+    check_file(args, "plot", FIGURES, "a figure")
     if args.plot_steps is not None:
         as_count(args.plot_steps, "--plot-steps", at_least=2)
         if args.plot is None:
@@ -53,7 +50,7 @@ def draw(plant: Plant, design: Design, truth: dict[str, Any], path: Path, steps:
     if design.K is not None:
         loops[f"Closed loop ({design.verdict})"] = design.K
     runs = {title: _run(plant, K, start, step, count) for title, K in loops.items()}
-    _figure(plant, runs, path)
+    save_figure(lambda: _figure(plant, runs), path)
     return plant.queries - before
 
 
@@ -87,21 +84,28 @@ def _start(plant: Plant, design: Design, step: float) -> Array:
 
 def _run(plant: Plant, K: Array, start: Array, step: float, count: int) -> _Run:
     rows: list[tuple[Array, Array, float]] = []
-    y_ss = plant.output(plant.x_ss, plant.u_ss)[:_MOST_LINES]
+    y_ss = plant.output(plant.x_ss, plant.u_ss)
+    outputs_shown, inputs_shown = _shown(y_ss.size), _shown(plant.n_inputs)
     states = _stepped(plant, K, start) if plant.dt else _simulated(plant, K, start, step, count)
     # An unstable loop may leave the region where the simulator works.
     with suppress(PlantError), np.errstate(all="ignore"):
         for x in itertools.islice(states, count):
             u = plant.u_ss - K @ (x - plant.x_ss)
             distance = math.sqrt(plant.weights @ (x - plant.x_ss) ** 2)
-            y = plant.output(x, u)[:_MOST_LINES] - y_ss
-            rows.append((y, (u - plant.u_ss)[:_MOST_LINES], distance))
+            y = plant.output(x, u) - y_ss
+            rows.append((y[outputs_shown], (u - plant.u_ss)[inputs_shown], distance))
             if distance > 1e6 * rows[0][2]:
                 break
     if not rows:
         raise PlantError(f"{plant.name} cannot be run from the disturbed state.")
     outputs, inputs, distances = map(np.array, zip(*rows, strict=True))
     return _Run(step * np.arange(len(rows)), outputs, inputs, distances)
+
+
+def _shown(count: int) -> Array:
+    """Return which of so many signals to draw: all, or a few from all along a field."""
+    lines = min(count, _MOST_LINES)
+    return (2 * np.arange(lines) + 1) * count // (2 * lines)
 
 
 def _stepped(plant: Plant, K: Array, x: Array) -> Iterator[Array]:
@@ -111,15 +115,10 @@ def _stepped(plant: Plant, K: Array, x: Array) -> Iterator[Array]:
 
 
 def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Iterator[Array]:
-    from ctrlsim import blocks
-    from ctrlsim.diagram import Diagram
+    from ctrlsim.cli.loops import closed_loop
     from ctrlsim.engine import simulate
 
-    loop = Diagram()
-    loop.add("plant", blocks.PlantBlock(plant, x0=x))
-    loop.add("gain", blocks.FeedbackGain(K, x_ss=plant.x_ss, u_ss=plant.u_ss))
-    loop.connect("plant.x", "gain")
-    loop.connect("gain", "plant.u")
+    loop = closed_loop(plant, K, x)
     times = step * np.arange(count)
     # Errors count against the small distance from rest, not against the state's own size.
     moved, size = np.abs(x - plant.x_ss)[plant.weights > 0].max(), np.abs(x).max()
@@ -136,25 +135,20 @@ def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Ite
     yield from np.atleast_2d(result["plant.x"]).T
 
 
-def _figure(plant: Plant, runs: dict[str, _Run], path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("Agg")
-    from matplotlib import pyplot
-
+def _figure(plant: Plant, runs: dict[str, _Run]) -> Any:
     from ctrlsim.plot import style
 
     fig, axes = style.figure(3, len(runs), size=(5 * len(runs), 7), sharex=True, squeeze=False)
+    output_labels = _labels("y", plant.output_names, plant.output(plant.x_ss, plant.u_ss).size)
+    input_labels = _labels("u", plant.input_names, plant.n_inputs)
     # A fixed layout draws in half the time.
     fig.set_layout_engine(None)
     fig.subplots_adjust(0.22 / len(runs), 0.07, 0.98, 0.9, wspace=0.25, hspace=0.18)
     for (outputs, inputs, distance), (title, run) in zip(axes.T, runs.items(), strict=True):
         outputs.set_title(title)
-        outputs.plot(run.t, run.outputs, label=_labels("y", plant.output_names, run.outputs))
+        outputs.plot(run.t, run.outputs, label=output_labels)
         held = "steps-post" if plant.dt else "default"
-        inputs.plot(
-            run.t, run.inputs, drawstyle=held, label=_labels("u", plant.input_names, run.inputs)
-        )
+        inputs.plot(run.t, run.inputs, drawstyle=held, label=input_labels)
         distance.semilogy(run.t, np.where(run.distance > 0, run.distance, np.nan), color="black")
         distance.set_xlabel("time")
     for row, label in zip(axes, ("y − y_ss", "u − u_ss", "distance from x_ss"), strict=True):
@@ -169,13 +163,11 @@ def _figure(plant: Plant, runs: dict[str, _Run], path: Path) -> None:
             ax.yaxis.set_major_formatter("{x:.0e}")
             ax.minorticks_off()
     fig.suptitle(f"{plant.name}, after a pulse at the inputs", parse_math=False)
-    with atomic_write(path) as file:
-        fig.savefig(file, format=suffix_of(path, _FORMATS, "a figure")[1:], dpi=110)
-    pyplot.close(fig)
+    return fig
 
 
-def _labels(letter: str, names: list[str] | None, signals: Array) -> list[str]:
-    count = signals.shape[1]
+def _labels(letter: str, names: list[str] | None, count: int) -> list[str]:
+    if names is None or len(names) != count:
+        return [f"{letter}[{i}]" for i in _shown(count)]
     # A dollar sign would start mathematics, and a leading underscore hide the entry.
-    shown = [" " + name.replace("$", r"\$") for name in (names or [])[:count]]
-    return shown if len(shown) == count else [f"{letter}[{i}]" for i in range(count)]
+    return [" " + names[i].replace("$", r"\$") for i in _shown(count)]

@@ -15,6 +15,7 @@ from typing import Any
 
 from ctrlsim._checks import suggest
 from ctrlsim.cli.targets import POINT, build
+from ctrlsim.cli.values import flags_of
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.io.variables import existing
 from ctrlsim.plant import Plant, as_plant
@@ -80,14 +81,29 @@ def _blaming(path: Path, source: Path) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(source)]
-        if not lines and isinstance(error, InputError):
+        line = _line(error, str(source))
+        if line is None and isinstance(error, InputError):
             raise
-        where = f"{path}, line {lines[-1]}" if lines else path
+        where = path if line is None else f"{path}, line {line}"
         guard = ' Put what runs the file as a script under `if __name__ == "__main__":`.'
         hint = guard if isinstance(error, SystemExit) else ""
         raise PlantError(f"{where}: {type(error).__name__}: {error}{hint}") from error
+
+
+def note_line(error: PlantError) -> None:
+    """Add the line of the user's file at which a query failed, if it failed in one."""
+    for script in scripts:
+        file = str(script.__file__)
+        line = _line(error.__cause__, file)
+        if line is not None and (where := f"{Path(file).name}, line {line}") not in str(error):
+            error.add_note(f"That was in {where}. --traceback shows more.")
+            return
+
+
+def _line(error: BaseException | None, file: str) -> int | None:
+    """Return the last line of ``file`` that an error passed through."""
+    frames = traceback.extract_tb(error.__traceback__ if error else None)
+    return next((frame.lineno for frame in reversed(frames) if frame.filename == file), None)
 
 
 def _member(module: ModuleType, name: str, path: Path) -> Any:
@@ -96,7 +112,10 @@ def _member(module: ModuleType, name: str, path: Path) -> Any:
         if not hasattr(found, part):
             public = [key for key in dir(found) if not key.startswith("_")]
             names = [key for key in public if not inspect.ismodule(getattr(found, key, None))]
-            raise InputError(f"{path} has no {name!r}. {suggest(part, names)}")
+            raise InputError(
+                f"{path} has no {name!r}. Name a plant or a function f(x, u) in it, as "
+                f"{path}:NAME. {suggest(part, names)}"
+            )
         found = getattr(found, part)
     return found
 
@@ -132,9 +151,10 @@ def _from_function(found: Any, module: ModuleType, point: dict[str, Any], name: 
     for owner in (found, getattr(found, "__self__", None), module):
         point = {key: getattr(owner, key) for key in (*POINT, "dt") if hasattr(owner, key)} | point
     if missing := [key for key in ("x_ss", "u_ss", "dt") if key not in point]:
-        flags = ", ".join("--" + key.replace("_", "-") for key in missing)
+        them = "it" if len(missing) == 1 else "them"
+        meaning = " dt is the time that one call advances, or 0 if it returns the derivative."
         raise InputError(
-            f"{name} needs {', '.join(missing)}. Set each in the file, or give {flags}. "
-            "dt is the time that one call advances, or 0 if it returns the derivative."
+            f"{name} needs {', '.join(missing)}. Set {them} in the file, or give "
+            f"{flags_of(missing)}.{meaning if 'dt' in missing else ''}"
         )
     return Plant(f, **point, adjoint=getattr(found, "adjoint", None), name=name)

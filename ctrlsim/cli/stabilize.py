@@ -9,7 +9,8 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ctrlsim.cli.designs import OUT_HELP, check_out, deliver, status_of
+from ctrlsim.cli.designs import OUT_HELP, deliver, status_of
+from ctrlsim.cli.destinations import check_gain_file
 from ctrlsim.cli.executors import add_executor_arguments, executor_from
 from ctrlsim.cli.methods import add_method_arguments, settings_from
 from ctrlsim.cli.output import aside, emit
@@ -55,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
     from ctrlsim.inference import stabilize
     from ctrlsim.io.atomic import as_path
 
-    check_out(args.out, args.plant, args.journal)
+    check_gain_file(args)
     response.check_arguments(args)
     settings = settings_from(args)
     here = Path.cwd()  # A simulator may change the current folder.
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
             try:
                 figure = here / as_path(args.plot)
                 calls = response.draw(plant, design, truth, figure, args.plot_steps)
-            except KeyboardInterrupt:
+            except KeyboardInterrupt:  # An interrupted simulation is a CtrlsimError too.
                 raise
             except CtrlsimError as error:
                 # The gain cost queries, so its report is still printed.

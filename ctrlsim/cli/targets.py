@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from ctrlsim.cli.values import array_from, assignment
+from ctrlsim.cli.values import array_from, assignment, flag_of
 from ctrlsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def add_point_arguments(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--x-ss",
         metavar="VALUES",
-        help="the steady state: numbers, as in --x-ss=-1,0.5, or FILE, or FILE:VARIABLE",
+        help="the steady state: numbers, as in -1,0.5, or FILE, or FILE:VARIABLE",
     )
     group.add_argument("--u-ss", metavar="VALUES", help="the input that holds it")
     group.add_argument("--weights", metavar="VALUES", help="a weight a state; 0 if algebraic")
@@ -66,7 +66,7 @@ def add_point_arguments(group: argparse._ArgumentGroup) -> None:
 
 def point_from(args: argparse.Namespace) -> dict[str, Any]:
     """Return what the flags give of ``x_ss``, ``u_ss``, ``weights`` and ``dt``."""
-    given = {name: array_from(getattr(args, name), _flag(name)) for name in POINT}
+    given = {name: array_from(args, name) for name in POINT}
     return {name: value for name, value in {**given, "dt": args.dt}.items() if value is not None}
 
 
@@ -93,7 +93,16 @@ def plant_from(args: argparse.Namespace) -> Plant:
         if not os.path.isdir(target):
             from ctrlsim._checks import suggest
 
-            raise InputError(f"There is no plant or file {target!r}. {suggest(name, plants)}")
+            stem, colon, member = target.partition(":")
+            hint = suggest(name, plants)
+            if os.path.isfile(f"{stem}.py"):
+                hint = f"Did you mean {stem}.py{colon}{member}?"
+            raise InputError(f"There is no plant or file {target!r}. {hint}")
+    if target.lower().endswith((".csv", ".tsv")):
+        raise InputError(
+            f"{target} is a table, not a model. For a gain from recorded data, run: "
+            f"ctrlsim infer {target} --inputs NAMES"
+        )
     from ctrlsim.io import load_model
 
     _refuse(args, ("set", *POINT), "a model file, whose steady state is 0")
@@ -123,9 +132,5 @@ def build(function: Callable[..., Any], arguments: dict[str, Any], name: str) ->
 def _refuse(args: argparse.Namespace, names: Iterable[str], kind: str) -> None:
     for name in names:
         if getattr(args, name) not in (None, []):
-            flag = "--continuous" if getattr(args, name) is False else _flag(name)
+            flag = "--continuous" if getattr(args, name) is False else flag_of(name)
             raise InputError(f"{flag} does not apply to {args.plant}, which is {kind}.")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

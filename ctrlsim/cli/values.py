@@ -6,9 +6,20 @@ import argparse
 import ast
 import os
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from ctrlsim.errors import InputError
+
+
+def flag_of(name: str) -> str:
+    """Return the flag for an argument: ``--x-ss`` for ``x_ss``."""
+    return "--" + name.replace("_", "-")
+
+
+def flags_of(names: Iterable[str]) -> str:
+    """List the flags for several arguments."""
+    return ", ".join(map(flag_of, names))
 
 
 def assignment(text: str) -> tuple[str, Any]:
@@ -24,9 +35,9 @@ def assignment(text: str) -> tuple[str, Any]:
         return name, value
 
 
-def array_from(text: str | None, flag: str) -> Any:
+def array_from(args: argparse.Namespace, name: str) -> Any:
     """Return the number or array that a flag gives: ``2``, ``1,0.5``, ``FILE`` or ``FILE:NAME``."""
-    if text is None:
+    if (text := getattr(args, name)) is None:
         return None
     import numpy as np
 
@@ -38,9 +49,15 @@ def array_from(text: str | None, flag: str) -> Any:
         pass
     else:
         return values[0] if len(values) == 1 else np.array(values)
-    path, colon, name = text.rpartition(":")
-    if os.path.exists(text) or not colon:
-        path, name = text, ""
+    path, variable = file_and_variable(text)
     if not os.path.exists(os.path.expanduser(path)):
-        raise InputError(f"{flag} takes numbers, as in 1,0.5, or a file, but there is no {path}.")
-    return read_array(path, name or None, flag.lstrip("-").replace("-", "_"))
+        raise InputError(
+            f"{flag_of(name)} takes numbers, as in 1,0.5, or a file, but there is no {path}."
+        )
+    return read_array(path, variable or None, name)
+
+
+def file_and_variable(text: str) -> tuple[str, str]:
+    """Split ``FILE:NAME``. The name is empty if there is none."""
+    path, colon, variable = text.rpartition(":")
+    return (path, variable) if colon and not os.path.exists(text) else (text, "")

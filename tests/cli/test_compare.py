@@ -1,3 +1,5 @@
+import sys
+
 import control
 import numpy as np
 import pytest
@@ -35,6 +37,16 @@ def test_saved_gains_are_compared_and_an_unstable_one_sets_the_status(folder):
     assert ["good", "yes"] in lines
     assert ["idle", "no"] in lines
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_files_are_found_and_written_here_though_the_simulator_moves(folder, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (folder / "case").mkdir()
+    source = "import os; os.chdir('case')\nx_ss, u_ss, dt = 0, 0, 1\nf = lambda x, u: 2 * x + u"
+    (folder / "my.py").write_text(source)
+    cs.stabilize(cs.Plant(lambda x, u: 2 * x + u, 0, 0, dt=1)).save("g.npz")
+    assert command("compare", "my.py:f", "--gain", "g.npz", "--out", "table.csv").status == 0
+    assert (folder / "table.csv").exists()
 
 
 @pytest.mark.parametrize(

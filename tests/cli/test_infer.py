@@ -78,3 +78,10 @@ def test_without_inputs_the_signals_are_listed():
     done = command("infer", "log.csv")
     assert done.status == 2
     assert "--inputs. The signals are: a, b, c, u1, u2" in done.err
+
+
+def test_an_estimated_steady_state_is_printed_with_the_gain():
+    t, x, u = trajectory()
+    write_csv("log.csv", t, x + np.array([[20], [3], [-1]]), u + 5)
+    lines = command("infer", "log.csv", "--inputs", "u*", "--u-ss", "5,5").out.splitlines()
+    assert lines[-2:] == ["x_ss  20  3  -1", "u_ss  5  5"]

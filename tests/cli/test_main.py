@@ -42,3 +42,39 @@ def test_the_command_starts_without_the_heavy_packages():
         out = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True).stdout
         assert expected in out
         assert out.endswith("loaded set()\n")
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        ("stabilise lorenz", "Did you mean 'stabilize'?"),
+        ("stabilize lorenz --max_queries 3", "mean --max-queries?\nSee: ctrlsim stabilize --help"),
+        ("stabilize lorenz --output=g.npz", "Did you mean --out?"),
+        ("compare lorenz --q 2", "Did you mean --Q?"),
+        ("infer log.csv --inputs u1 u2", "a list has commas"),
+        ("stabilize log.csv", "ctrlsim infer log.csv"),
+    ],
+)
+def test_a_slip_gets_a_hint(words, hint):
+    done = command(*words.split())
+    assert done.status == 2
+    assert hint in done.err
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "stabilize my.py:f --x-ss kept.npz:x --out kept.npz",
+        "stabilize lorenz --Q ~/kept.npz --out kept.npz",
+        "infer log.csv --x-ss kept.npz --out ./kept.npz",
+        "compare lorenz --x0 kept.csv --out kept.csv",
+        "ask journal kept.npz --x-ss kept.npz:x --u-ss 0 --dt 1",
+    ],
+)
+def test_no_input_is_written_over(words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("kept.npz", "kept.csv"):
+        (tmp_path / name).write_text("1,2,3")
+    assert "would overwrite an input" in command(*words.split()).err
+    assert {path.read_text() for path in tmp_path.iterdir()} == {"1,2,3"}

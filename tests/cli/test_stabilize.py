@@ -100,6 +100,27 @@ def test_files_land_where_they_were_asked_for_though_the_simulator_moves(folder)
     assert {"g.npz", "j"} <= {path.name for path in folder.iterdir()}
 
 
+def test_a_value_may_begin_with_a_minus(folder):
+    (folder / "my.py").write_text("def f(x, u):\n    return [x[1] - 2, x[0] + 1 + u[0] + 1e-3]")
+    flags = ["--x-ss", "-1,2", "--u-ss", "-1e-3", "--dt", 0, "--out", "g.npz"]
+    assert command("stabilize", "my.py:f", *flags).status == 0
+    assert cs.load_design("g.npz").x_ss.tolist() == [-1, 2]
+
+
+@pytest.mark.parametrize(("flags", "hint"), [([], "--journal"), (["--journal", "j"], "resumes")])
+def test_an_interrupt_says_how_to_resume(folder, flags, hint):
+    (folder / "my.py").write_text(MATRICES + POINT + "def f(x, u): raise KeyboardInterrupt")
+    done = command("stabilize", "my.py:f", *flags)
+    assert done.status == 130
+    assert hint in done.err
+
+
+def test_the_figure_samples_a_field_from_end_to_end(folder):
+    (folder / "my.py").write_text("x_ss, u_ss, dt = [0] * 60, 0, 1\nf = lambda x, u: x / 2 + u")
+    assert command("stabilize", "my.py:f", "--plot", "p.svg").status == 0
+    assert all(f"y[{i}]" in (folder / "p.svg").read_text() for i in (5, 25, 55))
+
+
 def test_an_fmu(folder):
     from support.fmus import build_fmu
 
@@ -151,6 +172,8 @@ def test_a_hopeless_plant_ends_with_status_1():
         ("", ["model.mat", "--workers", "0"], "--workers must be"),
         ("", ["heat_flow", "--set", "m=3"], "no argument 'm'"),
         ("", ["heat_flow", "--frobnicate"], "unrecognized arguments"),
+        (STEP, ["my:f"], "Did you mean my.py:f?"),
+        (POINT + "def f(x, u):\n    return y", ["my.py:f"], "in my.py, line 5"),
         (STEP, ["my.py:g"], "has no 'g'"),
         (STEP, ["my.py:f"], "needs x_ss, u_ss, dt"),
         (STEP, ["my.py:A"], "is of type ndarray"),
