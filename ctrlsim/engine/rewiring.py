@@ -72,6 +72,12 @@ def retune(program: Program, diagram: Diagram, name: str, X: State) -> bool:
     new = Node(old.index, name, block, _parent(diagram, name), old.inputs, old.outputs, state)
     if _outline(new) != _outline(old):
         return False
+    defaults = block.input_defaults()
+    for port, var in old.inputs.items():
+        if var.label == f"{name}.{port}" and var in program.netlist.defaults:  # it is left open
+            if port not in defaults or np.size(defaults[port]) != var.size:
+                return False
+            var.put(program.namespace, defaults[port])
     for call, twin in zip(old.calls, new.calls, strict=True):
         call.fn, call.matrices = twin.fn, twin.matrices
         program.inliner.rebind(call)

@@ -161,3 +161,14 @@ def test_a_delay_still_plays_out_a_moving_signal_after_its_input_has_become_cons
     plan = {1: [Connect("one", "out")]}
     diagram = wire("t > out", t=b.Clock(), one=b.Constant(1), out=b.Delay(2), script=Script(plan))
     assert_allclose(at(diagram, [2.25, 2.75, 3.5, 5]), [0.25, 0.75, 1, 1])
+
+
+def test_an_open_input_follows_every_change_of_its_default():
+    d = wire(
+        "u > i.u", "p > i.reset", u=b.Constant(0), p=b.Pulse(3), i=b.Integrator(reset="rising")
+    )
+    simulation = cs.Simulation(d)
+    for t, x0 in ((1, 5.0), (2, 7.0)):
+        simulation.run(t)
+        simulation.edit(SetParameter("i", "x0", x0))
+    assert simulation.run(5)["i"][-1] == 7
