@@ -17,13 +17,20 @@ def _frequency(den: Sequence[float]) -> float:
     return max((abs(a) ** (1 / k) for k, a in enumerate(den) if k), default=0.0) or 1.0
 
 
-def observable_form(num: Sequence[float], den: Sequence[float]) -> Matrices:
+def _scale(den: Sequence[float], sampled: bool) -> float:
+    # In z there is no unit of time to take out, and powers of a small root would underflow.
+    return 1.0 if sampled else _frequency(den)
+
+
+def observable_form(
+    num: Sequence[float], den: Sequence[float], *, sampled: bool = False
+) -> Matrices:
     """Realise a proper ``num / den``, with ``den`` monic.
 
     This is the observable canonical form, with each state scaled to the size of the output, so
     that one absolute tolerance suits them all whatever the unit of time.
     """
-    n, scale = len(den) - 1, _frequency(den)
+    n, scale = len(den) - 1, _scale(den, sampled)
     padded = [0.0] * (n + 1 - len(num)) + list(num)
     A, B, C = np.zeros((n, n)), np.zeros((n, 1)), np.zeros((1, n))
     for k in range(n):
@@ -36,9 +43,9 @@ def observable_form(num: Sequence[float], den: Sequence[float]) -> Matrices:
     return Matrices(A, B, C, np.array([[padded[0]]]) if padded[0] else None)
 
 
-def state_for_response(den: Sequence[float], y0: Array) -> Array:
+def state_for_response(den: Sequence[float], y0: Array, *, sampled: bool) -> Array:
     """Return the state of `observable_form` whose free response has the derivatives ``y0``."""
-    return np.convolve(den, y0)[: y0.size] / _frequency(den) ** np.arange(y0.size)
+    return np.convolve(den, y0)[: y0.size] / _scale(den, sampled) ** np.arange(y0.size)
 
 
 def real_factors(roots: Array) -> list[list[float]] | None:
@@ -72,7 +79,7 @@ def cascade(
         point = np.exp(0.01j) if sampled else _frequency(den) * np.exp(1j)
         size = float(abs(np.polyval(num, point) / (np.polyval(den, point) or 1.0))) or 1.0
         gain *= size
-        a, b, c, d, _ = observable_form([value / size for value in num], den)
+        a, b, c, d, _ = observable_form([value / size for value in num], den, sampled=sampled)
         d = np.zeros((1, 1)) if d is None else d
         A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
         B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D

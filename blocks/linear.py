@@ -167,15 +167,17 @@ class TransferFunction(Filter):
             raise InputError(f"{label(self, 'den')} is zero. Give a coefficient that is not.")
         self._require_proper(len(num) - 1, len(den) - 1)
         num, den = [b / den[0] for b in num], [a / den[0] for a in den]
-        x0 = None
+        x0, sampled = None, self.dt > 0
         if self.y0 is not None:
             y0, order = as_vector(self.y0, label(self, "y0")), len(den) - 1
             if not 0 < y0.size <= order:
                 raise InputError(
                     f"{label(self, 'y0')} has {y0.size} entries, but its order is {order}."
                 )
-            x0 = _realisation.state_for_response(den, np.pad(y0, (0, order - y0.size)))
-        self._realise(_realisation.observable_form(num, den), x0)
+            x0 = _realisation.state_for_response(
+                den, np.pad(y0, (0, order - y0.size)), sampled=sampled
+            )
+        self._realise(_realisation.observable_form(num, den, sampled=sampled), x0)
 
     def _polynomial(self, name: str) -> list[float]:
         """Return the coefficients without leading zeros."""

@@ -255,7 +255,7 @@ class Node:
             self.dynamics = self._linear_call("update" if self.dt else "derivative", terms, out)
             self.mass = E
             if self.dt and E is not None:
-                self.dynamics.fn = _solving(E, self.dynamics.fn)
+                self.dynamics.fn = _solving(self.name, E, self.dynamics.fn)
         for var, span in rows:
             terms = [(x, _part(C, span, None)) for x in own]
             if D is not None:
@@ -335,8 +335,14 @@ def _picking(output: Callable[..., Any], members: list[int]) -> Callable[..., An
     return pick
 
 
-def _solving(E: Matrix, right_side: Callable[..., Any]) -> Callable[..., Any]:
+def _solving(name: str, E: Matrix, right_side: Callable[..., Any]) -> Callable[..., Any]:
     from ctrlsim.engine.lowrank import factorise
 
-    solve = factorise(E)
+    try:
+        solve = factorise(E)
+    except np.linalg.LinAlgError:
+        raise WiringError(
+            f"{name} is sampled and its E is singular, so its next state is not determined. "
+            "Eliminate the algebraic states, or give the continuous model."
+        ) from None
     return lambda *values: solve(right_side(*values))

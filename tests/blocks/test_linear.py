@@ -161,3 +161,16 @@ def test_changing_a_coefficient_builds_the_filter_again():
     diagram = series(b.Step(), b.TransferFunction([1], [1, 1]))
     diagram.set("out", den=[1, 2])
     assert_allclose(cs.simulate(diagram, 1)["out"][-1], (1 - np.exp(-2)) / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("pole", [0.05, 1e-6])
+def test_a_sampled_lag_may_have_a_long_dead_time(pole):
+    k = np.arange(305)
+    lag = b.TransferFunction([1 - pole], [1, -pole] + [0] * 300, dt=1)
+    assert_allclose(response(k, b.Step(), lag), 1 - pole ** np.maximum(k - 300, 0), atol=1e-14)
+
+
+def test_a_sampled_system_with_a_singular_mass_matrix_is_refused_by_name():
+    system = b.StateSpace(np.eye(2), np.ones((2, 1)), E=np.diag([1.0, 0.0]), dt=1)
+    with pytest.raises(cs.WiringError, match="out is sampled and its E is singular"):
+        cs.simulate(series(b.Step(), system), 1)
