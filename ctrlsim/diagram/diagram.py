@@ -120,6 +120,11 @@ class Diagram:
         if isinstance(edit, SetParameter):
             self.set(edit.block, **{edit.name: edit.value})
             return
+        if not isinstance(edit, Connect | Disconnect):
+            raise InputError(
+                f"A diagram takes a Connect, Disconnect or SetParameter, not {edit!r:.60}. "
+                "It holds no state: set a block's x0, or use Simulation.edit."
+            )
         outer, nested, target = edit.target.partition("/")
         if nested and "." not in outer:
             if isinstance(edit, Disconnect):

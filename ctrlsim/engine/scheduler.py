@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from time import monotonic
 from typing import Any
@@ -14,6 +14,7 @@ from ctrlsim.engine.clocks import SAME, Edges
 from ctrlsim.engine.delays import Delays
 from ctrlsim.engine.events import Flip, Watch, apply_change
 from ctrlsim.engine.flow import Flow
+from ctrlsim.engine.nodes import Node
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.radau import Radau
 from ctrlsim.engine.recorder import NEAR, Recorder
@@ -241,6 +242,15 @@ class Scheduler:
         if edits := [(name, edit) for name, change in requests for edit in change.edits]:
             self._edit_afterwards(edits)
 
+    def check(self, edits: Sequence[Edit]) -> None:
+        """Raise for a wrong name or parameter in edits from outside, and change nothing."""
+        diagram = edited(self.diagram, [absolute(edit, CALLER) for edit in edits])
+        for edit in edits:
+            if isinstance(edit, ResetState):
+                self._node(edit.block)
+            elif isinstance(edit, SetParameter) and edit.block in self.program.nodes:
+                check_state_size(self.program, diagram, edit.block)
+
     def intervene(self, edits: list[Edit]) -> None:
         """Make edits from outside, between two calls of `advance`."""
         self.in_instant = True
@@ -288,16 +298,20 @@ class Scheduler:
             if isinstance(edit, ResetState):
                 self._reset(edit)
 
-    def _reset(self, edit: ResetState) -> None:
+    def _node(self, name: str) -> Node:
         nodes = self.program.nodes
-        if edit.block not in nodes:
-            raise WiringError(f"There is no block {edit.block!r}. {suggest(edit.block, nodes)}")
+        if name not in nodes:
+            raise WiringError(f"There is no block {name!r}. {suggest(name, nodes)}")
+        return nodes[name]
+
+    def _reset(self, edit: ResetState) -> None:
+        node = self._node(edit.block)
         try:
-            self.flow.X = self.program.with_state(nodes[edit.block], edit.x, self.flow.X)
+            self.flow.X = self.program.with_state(node, edit.x, self.flow.X)
         except ValueError as error:
             raise InputError(f"cannot {edit}: the edit {error}.") from None
-        if mode := nodes[edit.block].extras.get("mode"):
-            mode.put(self.program.namespace, nodes[edit.block].first_mode())
+        if mode := node.extras.get("mode"):
+            mode.put(self.program.namespace, node.first_mode())
 
     def result(self) -> Result:
         """Return what has been flushed so far."""

@@ -163,7 +163,11 @@ class Simulation:
         return self.t
 
     def edit(self, *edits: Edit) -> None:
-        """Make edits now, as a block might: a `Connect`, `SetParameter` and so on."""
+        """Make edits now, as a block might: a `Connect`, `SetParameter` and so on.
+
+        A wrong name or parameter is an `InputError`: no edit is made, and the run can go on.
+        """
+        self._scheduler.check(edits)
         if not self._scheduler.started:
             self._advance(0.0, once=False)
         with self._guarded():

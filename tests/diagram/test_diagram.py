@@ -125,3 +125,8 @@ def test_setting_an_unknown_parameter_names_the_nearest():
 def test_a_parameter_cannot_take_away_a_wired_port():
     with pytest.raises(cs.WiringError, match=r"e\.u"):
         loop().set("e", signs="+")
+
+
+def test_a_diagram_has_no_state_to_reset():
+    with pytest.raises(cs.InputError, match="holds no state"):
+        wire(x=b.Integrator()).apply(cs.ResetState("x", 1))

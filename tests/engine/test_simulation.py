@@ -186,3 +186,23 @@ def test_a_jump_is_logged_from_both_sides_and_a_held_signal_stays_held_through_a
     assert result["out"][after - 1 : after + 1].tolist() == [0, 1]
     assert result.is_held("b1")
     assert not result.is_held("out")
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        cs.SetParameter("b0", "valeu", 2),
+        cs.SetParameter("b0", "value", np.nan),
+        cs.Connect("b0", "uot"),
+        cs.ResetState("uot", 0),
+        "b0",
+    ],
+)
+def test_a_mistyped_edit_changes_nothing_and_the_run_goes_on(wrong):
+    simulation = cs.Simulation(series(b.Constant(1), b.Integrator()))
+    simulation.run(1)
+    with pytest.raises(cs.InputError):
+        simulation.edit(cs.ResetState("out", 10), wrong)
+    result = simulation.run(2)
+    assert_allclose(result["out"][-1], 2)
+    assert not result.rewirings
