@@ -31,6 +31,9 @@ class Watch:
         Every block's crossing functions, as last seen; None before the start.
     edits, stops : list
         What blocks have asked for, for the scheduler to take.
+    fading : dict
+        The crossings that have been coming ever sooner, with the time of the last and how long
+        to watch for it to be lost.
     """
 
     def __init__(self, program: Program, log: list[Event]) -> None:
@@ -57,7 +60,8 @@ class Watch:
         self.active = bool(self.calls or self.settling)
         self.values: Values | None = None
         self.rates = Rates(program)
-        self._history: dict[Flip, tuple[float, float, float, int]] = {}
+        self._history: dict[Flip, tuple[float, float, float, float, int]] = {}
+        self.fading: dict[Flip, tuple[float, float]] = {}
         self._burst = (0.0, 0)
         self._flipped: list[Flip] = []
         self.edits: list[tuple[str, Edit]] = []
@@ -86,7 +90,7 @@ class Watch:
         self.rates.time_scale = old.rates.time_scale
         if [(n.name, i) for n, i in old.owners] == [(n.name, i) for n, i in self.owners]:
             self.values, self._history, self._burst = old.values, old._history, old._burst
-            self._flipped = old._flipped
+            self._flipped, self.fading = old._flipped, old.fading
 
     def resolve(
         self,
@@ -162,6 +166,10 @@ class Watch:
         for node in nodes:
             if node in self.spans and self.values is not None:
                 self._flips(self.measure(t, X), self.spans[node])
+                if self.fading:  # in another mode, the signal means something else
+                    self.fading = {
+                        f: v for f, v in self.fading.items() if f[0] not in self.spans[node]
+                    }
 
     def _cross(self, t: float, place: int, rising: bool) -> Change | None:
         node, index = self.owners[place]
@@ -194,15 +202,38 @@ class Watch:
                 "Give it some hysteresis or a state of rest, or put a Sampler in its loop."
             )
         for flip in flips:
-            last, gap, first_gap, run = self._history.get(flip, (-math.inf, 0.0, 0.0, 0))
-            first_gap, run = (first_gap, run + 1) if t - last < gap < math.inf else (t - last, 0)
-            self._history[flip] = t, t - last, first_gap, run
-            node = self.owners[flip[0]][0]
-            if run >= 3 and t - last < 1e-7 * first_gap and node.on_crossing:
-                raise SimulationError(
-                    f"the crossings of {node.name} accumulate here (Zeno behaviour): the last two "
-                    f"were {t - last:.1e} apart. Give the model a state of rest, or stop earlier."
-                )
+            last, before, earlier, first, run = self._history.get(flip, (-math.inf, 0, 0, 0, 0))
+            gap = t - last
+            first, run = (first, run + 1) if gap < before < math.inf else (gap, 0)
+            self._history[flip] = t, gap, before, first, run
+            self.fading.pop(flip, None)
+            if run < 2 or gap > 2e-4 * first or not self.owners[flip[0]][0].on_crossing:
+                continue
+            if run >= 3 and gap < 1e-7 * first:
+                raise self._accumulation(flip, "here")
+            if 0.5 * before**2 < gap * earlier < 2 * before**2:  # they shrink at a steady rate
+                self.fading[flip] = t, first
+
+    def refuse_lost(self, t: float, depth: float) -> None:
+        """Raise if a signal that bounced ever lower has sunk through zero by more than ``depth``.
+
+        Away from the origin, rounding swallows a bounce long before the gaps are alarming.
+        """
+        for flip, (last, patience) in list(self.fading.items()):
+            place, rising = flip
+            value = (self.values or ())[place]
+            beyond = (value > 0) == rising
+            if beyond and abs(value) > depth:
+                raise self._accumulation(flip, f"at t = {last:.9g}, and are then lost in rounding")
+            if not beyond or t > last + patience:
+                del self.fading[flip]
+
+    def _accumulation(self, flip: Flip, where: str) -> SimulationError:
+        return SimulationError(
+            f"the crossings of {self.owners[flip[0]][0].name} accumulate {where} (Zeno behaviour): "
+            f"the last two were {self._history[flip][1]:.1e} apart. "
+            "Give the model a state of rest, or stop earlier."
+        )
 
 
 def apply_change(program: Program, node: Node, change: Change, X: State) -> State:

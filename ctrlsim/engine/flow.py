@@ -247,6 +247,8 @@ class Flow:
             # A search that has spent all its samples for nothing was looking at noise.
             self._samples = max(self._samples // 2, 100) if spent else MOST_SAMPLES
             end, X = hit, X if hit == end else at(hit)
+            if watch.fading and not crossed:
+                watch.refuse_lost(end, 1e3 * self.settings.atol)
         if jump and not crossed:
             self.before_jump = end, X
             return jump[1], at(jump[1]), []

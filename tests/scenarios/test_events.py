@@ -1,5 +1,7 @@
 """Zero crossings, resets, Zeno behaviour and runs that fail."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -124,3 +126,46 @@ def test_a_function_that_leaves_its_domain_is_named(root):
 def test_a_function_is_not_evaluated_beyond_the_end_of_the_run():
     root = b.Function(lambda t: np.sqrt(2 - t))
     assert_allclose(at(series(b.Clock(), root, b.Integrator()), 2), 2**1.5 * 2 / 3, rtol=1e-4)
+
+
+@dataclass(frozen=True)
+class RaisedBall(cs.Block):
+    """Dropped from 1 above a floor. Below the speed ``least`` it comes to rest."""
+
+    floor: float
+    restitution: float
+    least: float = 0.0
+
+    crossing_direction = -1
+
+    def initial_state(self):
+        return [self.floor + 1, 0.0]
+
+    def derivative(self, x, mode):
+        return np.array([x[1], 0.0 if mode else -9.81])
+
+    def output(self, x):
+        return x[0] - self.floor
+
+    def crossings(self, x):
+        return x[0] - self.floor
+
+    def on_crossing(self, x):
+        if -x[1] < self.least:
+            return cs.Change(x=[x[0], 0.0], mode=1)
+        return cs.Change(x=[x[0], -self.restitution * x[1]])
+
+
+@pytest.mark.parametrize("restitution", [0.9, 0.5, 0.1, 0.01])
+@pytest.mark.parametrize("floor", [1, 100])
+def test_a_ball_whose_bounces_are_lost_in_rounding_does_not_fall_through(floor, restitution):
+    with pytest.raises(cs.SimulationError, match="Zeno") as caught:
+        cs.simulate(series(RaisedBall(floor, restitution)), 20)
+    result = caught.value.result
+    rest = np.sqrt(2 / 9.81) * (1 + restitution) / (1 - restitution)
+    assert_allclose(result.events[-1].t, rest, atol=1e-5)
+    assert result["out"].min() > -1e-4
+
+
+def test_a_ball_with_a_state_of_rest_lies_on_a_raised_floor():
+    assert abs(at(series(RaisedBall(100, 0.5, least=1e-4)), 20)[0]) < 1e-9
