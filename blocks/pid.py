@@ -84,6 +84,7 @@ class PID(Clocked):
     _lag: Signal = field(init=False, repr=False)
     _tracking: Signal = field(init=False, repr=False)
     _slack: Signal = field(init=False, repr=False)
+    _may_have_slid: bool = field(default=False, init=False, repr=False)
 
     output_ports = ("y",)
     crossing_direction = 1
@@ -141,7 +142,9 @@ class PID(Clocked):
             zeroed = np.any(getattr(self, gain)) and not np.any(parameters.get(gain, 1))
             if zeroed and getattr(self, start) is None:
                 parameters = {start: 0.0, **parameters}
-        return super().replace(**parameters)
+        twin = super().replace(**parameters)
+        store(twin, _may_have_slid=self._switches or self._may_have_slid)
+        return twin
 
     def widened(self, width: int) -> Self | None:
         return self.replace(width=width) if self.width is None and self._width == 1 else None
@@ -316,8 +319,14 @@ class PID(Clocked):
     @property
     def settle(self) -> Any:
         if not self._switches:
-            return None
+            return self._stop_sliding if self._may_have_slid and self._integrates else None
         return self._settle_two if self._weighted else self._settle_one
+
+    def _stop_sliding(self, x: Signal, mode: Signal, *inputs: Signal) -> Change | None:
+        """Put the integral back in the state, after an edit has ended conditional integration."""
+        new_x = x.copy()
+        new_x[: self._width] -= np.where(abs(mode) == _SLIDING, self._direct(x, inputs), 0.0)
+        return change(mode, 0.0 * mode, x, new_x)
 
     def _guard_of_one(self, x: Signal, mode: Signal, u: Signal, u_rate: Signal) -> Signal:
         return self._guard(x, mode, (u,), (u_rate,))

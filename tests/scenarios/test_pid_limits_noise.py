@@ -187,3 +187,16 @@ def test_an_edit_that_would_add_a_state_is_refused_in_plain_words():
     diagram.add("operator", Operator(cs.SetParameter("out", "ki", 2)))
     with pytest.raises(cs.SimulationError, match=r"out.*state"):
         cs.simulate(diagram, 6)
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [{"upper": None}, {"upper": 9, "anti_windup": None}, {"upper": 9}],
+    ids=["no limit", "no anti-windup", "higher limit"],
+)
+def test_a_pid_that_is_freed_while_it_slides_along_its_limit_keeps_its_integral(edits):
+    simulation = cs.Simulation(series(b.Ramp(-0.1, before=1), b.PID(1, 1, upper=1.5)))
+    simulation.run(2)
+    simulation.edit(*(cs.SetParameter("out", name, value) for name, value in edits.items()))
+    # From 1.5, the error falls by 0.1, and its integral adds 0.75.
+    assert_allclose(simulation.run(3)["out"][-1], 1.5 - 0.1 + 0.75, rtol=1e-6)
