@@ -68,6 +68,53 @@ def as_matrix(value: Any, name: str, rows: int | None = None, columns: int | Non
     return matrix
 
 
+def as_weight(value: Any, name: str, where: Array, *, definite: bool = False) -> Matrix:
+    """Return a weight of a quadratic cost, as its diagonal or as a symmetric matrix.
+
+    A number, 1 for None, weighs the entries that the mask ``where`` marks. The weight must be
+    positive semidefinite or, if so asked, definite.
+    """
+    weight = value if is_sparse(value) else as_array(1.0 if value is None else value, name)
+    if not is_sparse(weight) and (weight.size == 1 or weight.ndim == 1):
+        if weight.size not in (1, where.size):
+            raise InputError(f"{name} has {weight.size} entries, but must have 1 or {where.size}.")
+        weight = weight.item() * where if weight.size == 1 else weight
+        positive = (weight > 0 if definite else weight >= 0).all()
+    else:
+        weight = as_matrix(weight, name, where.size, where.size)
+        if abs(weight - weight.T).max() > 1e-9 * abs(weight).max():
+            raise InputError(f"{name} must be symmetric. Use ({name} + {name}.T) / 2.")
+        weight = (weight + weight.T) / 2
+        positive = is_definite(weight, -1e-13 if definite else 1e-9)
+    if not positive and definite:
+        raise InputError(f"{name} must be positive definite: every input has to cost something.")
+    if not positive:
+        raise InputError(
+            f"{name} must be positive semidefinite, but gives some states a negative cost."
+        )
+    return weight
+
+
+def is_definite(matrix: Matrix, slack: float) -> bool:
+    """Say whether the matrix, scaled to a unit diagonal, plus ``slack`` I is positive definite."""
+    import scipy.sparse as sp
+    from scipy.sparse.linalg import splu
+
+    diagonal = matrix.diagonal()
+    if (diagonal < 0).any() or abs(matrix).sum(axis=1)[diagonal == 0].any():
+        return False
+    scale = sp.diags_array(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
+    scaled = scale @ matrix @ scale + slack * sp.eye_array(diagonal.size)
+    try:
+        if not is_sparse(scaled):
+            return bool(np.linalg.cholesky(scaled).size)
+        # Without pivoting, LU is Cholesky's method, and the pivots have the eigenvalues' signs.
+        lu = splu(sp.csc_array(scaled), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False
+    return bool((lu.U.diagonal() > 0).all())
+
+
 def as_number(
     value: Any, name: str, *, above: float | None = None, at_least: float | None = None
 ) -> float:
@@ -99,6 +146,11 @@ def is_sparse(value: Any) -> bool:
 def dense(matrix: Matrix) -> Array:
     """Return a small or thin matrix as a NumPy array."""
     return matrix.toarray() if is_sparse(matrix) else np.asarray(matrix)
+
+
+def counted(count: int, thing: str) -> str:
+    """Return ``1 state`` or ``4,489 states``."""
+    return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ctrlsim._checks import Array, Matrix, as_array, as_matrix, dense, is_sparse
+from ctrlsim._checks import Array, Matrix, as_weight, dense
 from ctrlsim.errors import InputError
 from ctrlsim.inference.certificate import Mode, mode
 from ctrlsim.inference.krylov import real_direction
@@ -56,13 +56,9 @@ class Cost:
     @classmethod
     def checked(cls, Q: Any, R: Any, states: int, inputs: int) -> Cost:
         """Check the weights as users give them; None is the identity."""
-        Q, R = _weight(Q, "Q", states), _weight(R, "R", inputs)
-        R = np.diag(R) if R.ndim == 1 else dense(R)
-        if np.linalg.eigvalsh(R).min() <= 0:
-            raise InputError("R must be positive definite: every input has to cost something.")
-        if (Q if Q.ndim == 1 else Q.diagonal()).min() < 0:
-            raise InputError("Q must be positive semidefinite, but has a negative diagonal entry.")
-        return cls(Q, R)
+        Q = as_weight(Q, "Q", np.ones(states, bool))
+        R = as_weight(R, "R", np.ones(inputs, bool), definite=True)
+        return cls(Q, np.diag(R) if R.ndim == 1 else dense(R))
 
     def projected(self, probe: Probe, basis: Array) -> Array:
         """Return ``Q`` on a basis in the probe's coordinates."""
@@ -224,16 +220,3 @@ def _regulate(
 
 def _widest(F: Array, outside: Array) -> Array:
     return F @ np.linalg.svd(outside, full_matrices=False)[0] if outside.size else F
-
-
-def _weight(value: Any, name: str, size: int) -> Matrix:
-    if not is_sparse(value):
-        value = as_array(1.0 if value is None else value, name)
-        if value.size == 1 or value.shape == (size,):
-            return np.broadcast_to(value.reshape(-1), size).copy()
-        if value.ndim == 1:
-            raise InputError(f"{name} has {value.size} entries, but must have 1 or {size}.")
-    matrix = as_matrix(value, name, size, size)
-    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
-        raise InputError(f"{name} must be symmetric.")
-    return matrix
