@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ctrlsim._checks import Array, Matrix, dense
+from ctrlsim._checks import Array, Matrix, counted, dense
 from ctrlsim.analysis.standard import Standard, standard_form
 from ctrlsim.errors import InputError
 
@@ -94,7 +94,7 @@ class Linearization:
     def __repr__(self) -> str:
         time = f"dt={self.dt:g}" if self.dt else "continuous"
         counts = {"state": self.A.shape[0], "input": self.D.shape[1], "output": self.D.shape[0]}
-        sizes = ", ".join(f"{n:,} {kind}{'s' * (n != 1)}" for kind, n in counts.items())
+        sizes = ", ".join(counted(n, kind) for kind, n in counts.items())
         return f"<Linearization: {sizes}, {time}>"
 
 

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ctrlsim._checks import Array, as_count, as_number
+from ctrlsim._checks import Array, as_count, as_number, counted
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io.atomic import PathLike
 from ctrlsim.io.delimited import read_table
@@ -66,8 +66,8 @@ class Log:
     def __repr__(self) -> str:
         runs = f" in {len(self.starts)} trajectories" if len(self.starts) > 1 else ""
         step = "" if self.dt is None else f", dt={self.dt:g}"
-        size = f"{len(self.states):,} states, {len(self.inputs)} inputs"
-        return f"<Log: {size}, {self.X.shape[1]:,} steps{runs}{step}>"
+        size = f"{counted(len(self.states), 'state')}, {counted(len(self.inputs), 'input')}"
+        return f"<Log: {size}, {counted(self.X.shape[1], 'step')}{runs}{step}>"
 
 
 def load_log(

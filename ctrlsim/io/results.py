@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ctrlsim._checks import Array, optional_import, suggest
+from ctrlsim._checks import Array, counted, optional_import, suggest
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io.archive import ARCHIVES, read_archive, suffix_of, write_archive
 from ctrlsim.io.atomic import PathLike, atomic_write
@@ -72,7 +72,8 @@ class SavedResult:
         return to_pandas(self)
 
     def __repr__(self) -> str:
-        return f"<SavedResult: {len(self._signals):,} signals at {self.t.size:,} times>"
+        signals, times = counted(len(self._signals), "signal"), counted(self.t.size, "time")
+        return f"<SavedResult: {signals} at {times}>"
 
 
 def save_result(result: Any, path: PathLike) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector
+from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector, counted
 from ctrlsim.errors import CtrlsimError, InputError, PlantError
 
 
@@ -182,8 +182,9 @@ class Plant:
 
     def __repr__(self) -> str:
         time = f"dt={self.dt:g}" if self.dt else "continuous"
-        size = f"{self.n_states:,} states, {self.n_inputs} inputs"
-        return f"<{type(self).__name__} {self.name!r}: {size}, {time}>"
+        size = f"{counted(self.n_states, 'state')}, {counted(self.n_inputs, 'input')}"
+        kind = next(c.__name__ for c in type(self).__mro__ if not c.__name__.startswith("_"))
+        return f"<{kind} {self.name!r}: {size}, {time}>"
 
 
 def operating_point(
