@@ -187,11 +187,14 @@ def _of_plant(plant: Plant, outputs_held: bool) -> _Equations:
     q = plant.output(plant.x_ss, plant.u_ss).size
     model = plant.with_dt(0) if isinstance(plant, DescriptorPlant) else plant
     f = model.rhs if isinstance(model, DescriptorPlant) else model
-    shift = sp.eye_array(n) * bool(model.dt)
+    # A Jacobian with a mass matrix is that of E f, so the equations are multiplied by E too.
+    exact = None if isinstance(model, DescriptorPlant) else model.jacobian()
+    mass = sp.eye_array(n) if exact is None or exact.E is None else sp.csr_array(exact.E)
+    shift = mass * bool(model.dt)
 
     def values(w: Array) -> Array:
         x, u = w[:n], w[n:]
-        return np.r_[f(x, u) - shift @ x, plant.output(x, u)]
+        return np.r_[mass @ (f(x, u) - x * bool(model.dt)), plant.output(x, u)]
 
     def slopes(w: Array) -> Matrix:
         A, B, _ = dynamics(model, w[:n], w[n:])

@@ -93,3 +93,11 @@ def test_a_large_black_box_is_trimmed_without_its_jacobian():
     known = library.heat_flow(n=20)
     point = cs.trim(cs.Plant(known, known.x_ss, known.u_ss, known.dt), u=[1, 2])
     assert_allclose(point.x, np.linalg.solve(known.A.toarray(), -known.B @ [1, 2]), rtol=1e-7)
+
+
+def test_a_sampled_model_with_a_mass_matrix(tmp_path):
+    A, B, E = np.array([[0.5, 1], [0, -2]]), np.array([[0.0], [1]]), np.array([[3.0, 1], [0, -5]])
+    np.savez(tmp_path / "model.npz", A=A, B=B, E=E)
+    plant = cs.load_model(tmp_path / "model.npz", dt=0.1, discrete=True)
+    assert_allclose(cs.trim(plant, u=[1]).x, np.linalg.solve(E - A, B[:, 0]), atol=1e-12)
+    assert repr(plant) == "<Plant 'model.npz': 2 states, 1 input, dt=0.1>"
