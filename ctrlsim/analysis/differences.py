@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +19,17 @@ DENSE_LIMIT = 300
 """The most states for which dense matrices and dense algorithms are the first choice."""
 
 _RATIO = 4.0  # between neighbouring steps
+_DOWN, _UP = range(22), range(-1, -9, -1)  # the ladder's rungs
 _AGREEMENT = 1e-6  # of two neighbouring differences; extrapolation then gains several digits more
+
+
+class _Estimate(NamedTuple):
+    """What two neighbouring differences give. They differ by ``error`` times ``size``."""
+
+    error: float
+    slope: Array
+    step: float
+    size: float
 
 
 def directional(f: Function, x: Array, direction: Array) -> tuple[Array, float]:
@@ -41,29 +52,56 @@ def directional(f: Function, x: Array, direction: Array) -> tuple[Array, float]:
                 slopes[rung], failure = None, error  # the step left the function's domain
         return slopes[rung]
 
-    best: tuple[float, Array | None, float] = (np.inf, None, first)
-    for rungs in (range(22), range(-1, -9, -1)):
-        for rung in rungs:
-            coarse, fine = slope(rung), slope(rung + 1)
-            if coarse is None or fine is None:
-                continue
-            size = max(np.abs(coarse).max(initial=0), np.abs(fine).max(initial=0))
-            if size == 0 and best[1] is not None:
-                break  # the step has sunk below the function's resolution
-            error = np.abs(coarse - fine).max() / size if size else 0.0
-            if error < 0.9 * best[0]:
-                best = (error, fine + (fine - coarse) / (_RATIO**2 - 1), first / _RATIO**rung)
-            elif best[0] < 1e-2:
-                break
-            if best[0] < _AGREEMENT:
-                break
-        if best[0] < _AGREEMENT:
-            break
-    if best[1] is None:
+    def pair(rung: int) -> _Estimate | None:
+        coarse, fine = slope(rung), slope(rung + 1)
+        if coarse is None or fine is None:
+            return None
+        size = max(np.abs(coarse).max(initial=0), np.abs(fine).max(initial=0))
+        error = np.abs(coarse - fine).max() / size if size else 0.0
+        return _Estimate(
+            error, fine + (fine - coarse) / (_RATIO**2 - 1), first / _RATIO**rung, size
+        )
+
+    best = _walk(map(pair, _DOWN), None)
+    if best is not None and best.error >= _AGREEMENT:
+        best = _converged(map(pair, _DOWN)) or best
+    if best is None or best.error >= _AGREEMENT:
+        best = _walk(map(pair, _UP), best)
+    if best is None:
         raise PlantError(
             f"Cannot take differences at the operating point, with any step: {failure}"
         ) from failure
-    return best[1], best[2]
+    return best.slope, best.step
+
+
+def _walk(estimates: Iterable[_Estimate | None], best: _Estimate | None) -> _Estimate | None:
+    """Follow a ladder until two differences agree, or until noise makes them worse."""
+    for estimate in filter(None, estimates):
+        if estimate.size == 0 and best is not None:
+            break  # the step has sunk below the function's resolution
+        if best is None or estimate.error < 0.9 * best.error:
+            best = estimate
+        elif best.error < 1e-2:
+            break
+        if best.error < _AGREEMENT:
+            break
+    return best
+
+
+def _converged(estimates: Iterable[_Estimate | None]) -> _Estimate | None:
+    """Look past what seemed to be noise, for a function that bends on a far smaller scale.
+
+    Its differences come to agree with the square of the step. Noisy ones agree only abruptly.
+    """
+    errors: list[float] = []
+    for estimate in filter(None, estimates):
+        if estimate.size == 0:
+            break
+        errors.append(estimate.error)
+        if estimate.error < _AGREEMENT:
+            steady = [0.5 < b * _RATIO**2 / a < 2 for a, b in pairwise(errors[-3:])]
+            return estimate if steady == [True, True] else None
+    return None
 
 
 def columns(f: Function, x: Array, rows: int) -> Array:

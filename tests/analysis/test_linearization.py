@@ -75,3 +75,19 @@ def test_what_does_not_apply_is_refused():
         cs.linearize(library.cart_pole(), [0, 0, 0, 0])
     with pytest.raises(cs.InputError, match="4,489 states"):
         cs.linearize(library.heat_flow()).to_control()
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1e-6, 1e-7, 1e-8])
+@pytest.mark.parametrize("bend", [np.tanh, np.sin, np.arctan])
+def test_a_bend_on_a_tiny_scale_is_not_taken_for_noise(scale, bend):
+    # Long steps see only the stable term -x, but the slope at 0 is -1 + 2.
+    plant = cs.Plant(lambda x, u: -x + 2 * scale * bend(x / scale) + u, [0], [0], dt=0)
+    assert_allclose(cs.linearize(plant).A, [[1]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [1.0, 7.3, 300.0])
+def test_a_term_that_rounding_hides_from_short_steps_is_kept(offset):
+    def f(x, u):
+        return -x + 2.0 * (np.float32(x[0] + offset) - np.float32(offset)) + u
+
+    assert_allclose(cs.linearize(cs.Plant(f, [0], [0], dt=0)).A, [[1]], rtol=0.05)
