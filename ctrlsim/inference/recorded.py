@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array
+from ctrlsim._checks import Array, counted
 from ctrlsim.errors import InputError
 from ctrlsim.inference.design import Design
 from ctrlsim.inference.informativity import (
@@ -24,7 +24,7 @@ from ctrlsim.inference.informativity import (
     show_pole,
     triangle,
 )
-from ctrlsim.inference.records import Records, as_records, per_entry
+from ctrlsim.inference.records import Records, as_records, known_steady_state, per_entry
 from ctrlsim.inference.robust import Ellipsoid
 
 MAX_DIMENSION = {"riccati": 500, "lmi": 60}
@@ -109,10 +109,11 @@ class Inference:
 
     def __repr__(self) -> str:
         gain = "no gain" if self.K is None else f"K {self.K.shape[0]}×{self.K.shape[1]}"
-        return f"<Inference from {self.samples:,} samples: {self._answer}, {gain}>"
+        return f"<Inference from {counted(self.samples, 'sample')}: {self._answer}, {gain}>"
 
     def __str__(self) -> str:
-        lines = [f"{self._answer.capitalize()}, from {self.samples:,} samples.", self.reason]
+        samples = counted(self.samples, "sample")
+        lines = [f"{self._answer.capitalize()}, from {samples}.", self.reason]
         if self.poles is not None:
             lines.append(f"Least stable pole of the fitted loop: {show_pole(self.poles[0])}.")
         return "\n".join(filter(None, [*lines, self.advice]))
@@ -140,7 +141,8 @@ def infer(
     dt : float, optional
         The sampling time; 0 means continuous time. By default the log's, or 0.1.
     x_ss : array_like or "estimate", optional
-        The steady state. By default 0, but estimated if the data plainly have an offset.
+        The steady state. By default a journal's own; else 0, but estimated if the data plainly have
+        an offset.
     u_ss : array_like, optional
         The steady input. By default 0 or, with an estimated ``x_ss``, nearest to the mean input.
     noise : float or array_like, optional
@@ -163,6 +165,9 @@ def infer(
     bound = None if noise is None else per_entry(noise, "noise", n)
     if bound is not None and (bound < 0).any():
         raise InputError(f"noise must not be negative, but has {bound.min():g}.")
+    if x_ss is None and u_ss is None:
+        x_ss, u_ss = known_steady_state(X)
+    unplaced = x_ss is None
     data, x_ss, u_ss, note = _about_steady_state(records, x_ss, u_ss)
     if bound is not None:
         # A state without noise still has rounding error, which keeps the bound definite.
@@ -182,16 +187,26 @@ def infer(
     else:
         finding, used = _decide(data, bound, route)
 
-    poles = None if finding.K is None else finding.poles
+    advice = ""
     if finding.informative and used is None and data.misfit()[1] < 1:
-        note += " No sample is to spare, so noise or a wrong steady state would not show."
+        advice = "Record more samples, so that a misfit can show."
+        if unplaced and records.far_from_zero():
+            reason = "The states lie far from 0, and no sample is to spare to tell an offset."
+            finding = dataclasses.replace(finding, informative=None, reason=reason)
+            advice += " Or give x_ss, even if it is 0."
+        elif noise is None and basis is None:
+            finding, used = _despite_rounding(finding, records, data, route)
+            advice += " Or keep more digits; if the numbers are exact, give noise=0."
+        if finding.informative:
+            note += " No sample is to spare, so noise or a wrong steady state would not show."
+    poles = None if finding.K is None else finding.poles
     if finding.informative and not data.U.any():
         note += " The inputs never moved, so the plant is stable without feedback."
     return Inference(
         informative=finding.informative,
         K=finding.K,
         reason=finding.reason + note,
-        advice="" if finding.informative else _advice(data, basis, rank, finding),
+        advice="" if finding.informative else advice or _advice(data, basis, rank, finding),
         x_ss=x_ss,
         u_ss=u_ss,
         dt=records.dt,
@@ -259,6 +274,22 @@ def _decide(
     return finding, bound
 
 
+def _despite_rounding(
+    exact: Finding, records: Records, data: Records, route: str
+) -> tuple[Finding, Array | None]:
+    """Judge again data that can show no misfit, with the rounding that their digits show."""
+    samples = np.vstack([data.X, data.U])
+    scales = row_scales(samples)
+    bound = records.rounding(data.Y @ np.linalg.pinv(samples / scales) / scales.T)
+    if not bound.any():
+        return exact, None
+    bound = np.maximum(bound, 1e-14 * row_scales(data.Y)[:, 0])
+    if (finding := _decide(data, bound, route)[0]).informative:
+        return finding, bound
+    reason = "The numbers look rounded, by enough to decide whether the gain stabilises."
+    return dataclasses.replace(exact, informative=None, reason=reason), bound
+
+
 def _over_subspace(
     data: Records, bound: Array | None, route: str
 ) -> tuple[Finding, Array | None, Array | None]:
@@ -307,7 +338,7 @@ def _advice(data: Records, basis: Array | None, rank: int, finding: Finding) -> 
         X = data.X / row_scales(data.X)
         seen = np.linalg.svd(X, full_matrices=False)[0][:, :rank]
         return (
-            f"Record {n - rank:,} more samples in new directions, or fewer if the plant's "
+            f"Record {counted(n - rank, 'more sample')} in new directions, or fewer if the plant's "
             f"trajectories stay in a subspace. State {np.argmin(np.sum(seen**2, axis=1))} (counted "
             "from 0) moves least on its own. Leave out a state that only repeats others."
         )
@@ -317,7 +348,7 @@ def _advice(data: Records, basis: Array | None, rank: int, finding: Finding) -> 
         tied = [str(i) for i in range(p) if rank_of(np.vstack([X, U[i]])) == len(X)]
         which = f"input {', '.join(tied)} (counted from 0)" if tied else "each input"
         return (
-            f"Record at least {missing} more sample{'s' * (missing > 1)} in which {which} varies "
+            f"Record at least {counted(missing, 'more sample')} in which {which} varies "
             "on its own, and not only with the state or with other inputs: add a random signal."
         )
     if finding.informative is False and finding.poles is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ctrlsim._checks import Array, as_array, as_number, as_vector
 from ctrlsim.errors import InputError
 from ctrlsim.inference.informativity import EPS, RANK_TOLERANCE, row_scales
+from ctrlsim.io.table import bare
 
 MAX_ENTRIES = 50_000_000
 MAX_SHORT_SIDE = 2_000
@@ -76,6 +78,19 @@ class Records:
         bound = residual * max(1.5 / math.sqrt(spare), 1 / math.sqrt(chdtri(spare, 1 - CHANCE)))
         return np.maximum(bound, 1e-14 * row_scales(self.Y)[:, 0])
 
+    def rounding(self, fit: Array) -> Array:
+        """Bound what visible rounding adds to ``Y − fit [X; U]``, for each state; 0 if none."""
+        x, u, y = map(_rounding, (self.X, self.U, self.Y))
+        if not y.any():
+            return y
+        return y + np.abs(fit) @ np.r_[np.maximum(x, y) if self.dt and x.any() else x, u]
+
+    def far_from_zero(self) -> bool:
+        """Tell whether some state moves, but by less than a fiftieth of its size."""
+        states = np.hstack([self.X, self.Y]) if self.dt else self.X
+        spread = np.ptp(states, axis=1)
+        return bool(((spread > 0) & (50 * spread < np.abs(states).min(axis=1))).any())
+
     def has_offset(self) -> bool:
         """Tell whether a constant term explains the data better than chance would."""
         from scipy.special import fdtrc
@@ -113,12 +128,11 @@ class Records:
 
 def as_records(X: Any, U: Any, Y: Any, dt: float | None) -> Records:
     """Check and join what `infer` accepts: arrays, logs, or lists of either."""
-    logs = list(X) if isinstance(X, list | tuple) else [X]
-    if logs and all(hasattr(log, "X") and hasattr(log, "dt") for log in logs):
+    if logs := _logs_in(X):
         if U is not None or Y is not None:
             raise InputError("A log holds its own inputs and next states: leave out U and Y.")
         dt = _common_dt([log.dt for log in logs], dt)
-        X, U, Y = ([getattr(log, name) for log in logs] for name in "XUY")
+        X, U, Y = ([_rows_like(logs[0], log, name) for log in logs] for name in "XUY")
     if U is None:
         raise InputError("U is missing: infer needs the inputs that went with the states X.")
     dt = as_number(0.1 if dt is None else dt, "dt", at_least=0)
@@ -146,10 +160,61 @@ def as_records(X: Any, U: Any, Y: Any, dt: float | None) -> Records:
     return Records(X, U, Y, dt)
 
 
+def known_steady_state(X: Any) -> tuple[Any, Any]:
+    """Return the ``x_ss`` and ``u_ss`` that come with a journal's log; else None for each."""
+    for log in _logs_in(X):
+        if getattr(log, "x_ss", None) is not None:
+            return log.x_ss, log.u_ss
+    return None, None
+
+
 def per_entry(value: Any, name: str, size: int) -> Array:
     """Return a vector of ``size`` entries, which one number may stand for."""
     vector = as_vector(value, name)
     return np.full(size, vector[0]) if vector.size == 1 else as_vector(vector, name, size)
+
+
+def _logs_in(X: Any) -> list[Any]:
+    items = list(X) if isinstance(X, list | tuple) else [X]
+    return items if all(hasattr(item, "X") and hasattr(item, "dt") for item in items) else []
+
+
+def _rows_like(first: Any, log: Any, matrix: str) -> Any:
+    """Return a log's matrix with its rows in the first log's order, if the names show another."""
+    role = "inputs" if matrix == "U" else "states"
+    wanted, present = ([bare(name) for name in getattr(one, role, ())] for one in (first, log))
+    places = {name: i for i, name in enumerate(present)}
+    if all(places.get(name, i) == i for i, name in enumerate(wanted)) or wanted == present:
+        return getattr(log, matrix)
+    if sorted(wanted) != sorted(places):
+        raise InputError(
+            f"The logs differ in their {role}: {wanted!r:.80} and {present!r:.80}. "
+            f"Load each with the same {role}=."
+        )
+    return getattr(log, matrix)[[places[name] for name in wanted]]
+
+
+def _rounding(M: Array) -> Array:
+    """Return each row's rounding error where the digits show one, and else 0.
+
+    Rounded numbers mostly end at the same digit. Those of an example that was worked by hand have
+    very few digits, or more at each step.
+    """
+    sizes = np.abs(M).max(axis=1)
+    numbers = [[Decimal(repr(v)).normalize().as_tuple() for v in row if v] for row in M.tolist()]
+    most = np.array([max((len(v.digits) for v in row), default=0) for row in numbers])
+    if most.max() > 12:
+        return 2.0**-24 * sizes * np.array_equal(M, M.astype(np.float32))
+    last = [min((int(v.exponent) for v in row), default=0) for row in numbers]
+    full = [
+        len(v.digits) == most[i] or v.exponent == last[i]
+        for i, row in enumerate(numbers)
+        for v in row
+    ]
+    short = most.max() < 3 and (min(last) > -2 or len(full) < 6)
+    if short or np.mean(full) < 0.6:
+        return np.zeros(len(M))
+    return 0.5 * 10.0 ** (np.floor(np.log10(row_scales(M)[:, 0])) + 1 - most) * (sizes > 0)
 
 
 def _centre(M: Array) -> Array:
@@ -172,6 +237,11 @@ def _list_shape(item: Any) -> tuple[int, ...]:
 
 def _common_dt(found: list[float | None], given: float | None) -> float | None:
     known = [dt for dt in found if dt is not None]
+    if given is not None and any(bool(dt) != bool(given) for dt in known):
+        raise InputError(
+            f"dt={given} does not fit a log with dt={known[0]:g}: only with dt=0 does a log hold "
+            "derivatives in place of next states. Leave dt out."
+        )
     if given is not None or not known:
         return given
     if not np.allclose(known, known[0], rtol=1e-6, atol=0):

@@ -247,3 +247,65 @@ def test_the_gain_is_saved_like_a_design(tmp_path):
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(cs.InputError, match=message):
         cs.infer(*arguments, **options)
+
+
+def test_logs_are_joined_by_the_names_of_their_signals():
+    def log(seed, order, names):
+        X, U, Y = scattered(seed, samples=4)
+        return SimpleNamespace(X=X[order], U=U, Y=Y[order], dt=0.1, states=names, inputs=("u",))
+
+    first = log(0, [0, 1], ("a", "b"))
+    swapped = cs.infer([first, log(1, [1, 0], ("B (m)", "a"))])
+    assert swapped.informative is True
+    assert pytest.approx(cs.infer([first, log(1, [0, 1], ("p", "q"))]).K) == swapped.K
+    with pytest.raises(cs.InputError, match="differ in their states"):
+        cs.infer([first, log(1, [1, 0], ("b", "c"))])
+
+
+def test_a_sampled_log_is_not_read_as_derivatives():
+    X, U, Y = scattered(0)
+    with pytest.raises(cs.InputError, match="Leave dt out"):
+        cs.infer(SimpleNamespace(X=X, U=U, Y=Y, dt=0.1), dt=0)
+
+
+def test_a_journal_brings_its_own_steady_state(tmp_path):
+    x, u = np.array([300.0, 20.0]), np.array([5.0])
+    plant = cs.Plant(lambda state, drive: x + A @ (state - x) + B @ (drive - u), x, u)
+    cs.stabilize(plant, journal=tmp_path / "journal")
+    result = cs.infer(cs.load_log(tmp_path / "journal"))
+    assert np.array_equal(np.r_[result.x_ss, result.u_ss], np.r_[x, u])
+    assert radius(A - B @ result.K) < 1
+
+
+def minimal(seed):
+    """A random plant of 3 states, and a trajectory with no sample to spare."""
+    rng = np.random.default_rng(seed)
+    A, B = np.eye(3) + 0.2 * rng.standard_normal((3, 3)), 0.2 * rng.standard_normal((3, 1))
+    return A, B, *trajectory(rng.standard_normal(4), rng.standard_normal(3), A, B)
+
+
+@pytest.mark.parametrize("digits", [2, 3, 6])
+def test_rounding_is_allowed_for_where_no_misfit_can_show_it(digits):
+    answers = []
+    for seed in range(12):
+        A, B, X, U = minimal(seed)
+        result = cs.infer(X.round(digits), U.round(digits))
+        assert not result.informative or radius(A - B @ result.K) < 1
+        answers.append(result.informative)
+    assert all(answers) if digits == 6 else None in answers
+
+
+def test_exact_data_need_no_spare_sample():
+    assert cs.infer(D[0][:, :4].round(3), D[1][:, :3]).informative is True
+    for seed in range(12):
+        *_, X, U = minimal(seed)
+        assert cs.infer(X, U).informative is True
+        assert cs.infer(X.round(2), U.round(2), noise=0).informative is True
+
+
+def test_an_offset_that_no_spare_sample_can_confirm_is_undecided():
+    A, B, X, U = minimal(0)
+    result = cs.infer(X + 300, U)
+    assert result.informative is None
+    assert "x_ss" in result.advice
+    assert radius(A - B @ cs.infer(X + 300, U, x_ss=300).K) < 1
