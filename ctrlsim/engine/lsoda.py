@@ -11,6 +11,9 @@ from ctrlsim._checks import Array
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.stepper import TRIAL_ERRORS, Settings, StepFailure, Stepper, explicit_rhs
 
+_RUN = ("f", "jac", "y0", "t0", "t1", "f_params", "jac_params")
+"""The parameters that `_direct_step` expects of SciPy's private ``run``."""
+
 
 class Lsoda(Stepper):
     """Its steps end at the ``bound`` given to `start`, whatever the ``limit`` of one step."""
@@ -22,9 +25,10 @@ class Lsoda(Stepper):
 
         super().__init__(program, settings)
         rhs = explicit_rhs(program, "solver='lsoda'")
-        # LSODA reuses its array, which the program may keep a view of.
+        # LSODA reuses its array, which the program may keep a view of. Older SciPy's Fortran
+        # wrapper would take a tuple for several results.
         self.f = (
-            (lambda t, X: rhs(t, X.tolist())) if program.small else lambda t, X: rhs(t, X.copy())
+            (lambda t, X: [*rhs(t, X.tolist())]) if program.small else lambda t, X: rhs(t, X.copy())
         )
         self._make = LSODA
         self._solver: Any = None
@@ -68,6 +72,13 @@ def _direct_step(solver: Any, f: Callable[..., State]) -> Callable[[], tuple[Arr
     """
     inner = getattr(getattr(solver, "_lsoda_solver", None), "_integrator", None)
     if inner is None or getattr(inner, "call_args", [None] * 4)[2:4] != [1, 1]:
+        return None
+    code = getattr(getattr(inner, "run", None), "__code__", None)
+    if (
+        code is None
+        or code.co_varnames[1 : code.co_argcount] != _RUN
+        or not hasattr(inner, "success")
+    ):
         return None
     inner.call_args[2] = 5  # ODEPACK's "take one step, but not past the bound"
     y, t, bound, run = solver.y.copy(), solver.t, solver.t_bound, inner.run

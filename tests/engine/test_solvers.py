@@ -181,3 +181,11 @@ def test_lsoda_works_with_and_without_scipys_private_parts(direct, monkeypatch):
     times = np.array([0.5, 1.3, 2.9])
     found = at(series(b.Step(1), b.TransferFunction([1], [1, 1])), times, solver="lsoda")
     assert_allclose(found, np.maximum(1 - np.exp(1 - times), 0), atol=1e-5)
+
+
+def test_lsoda_gives_the_same_answer_through_scipy_s_public_step(monkeypatch):
+    d, t = series(b.Step(), b.TransferFunction([1], [1e-3, 1])), np.linspace(0, 0.01, 11)
+    direct = at(d, t, solver="lsoda")
+    monkeypatch.setattr("ctrlsim.engine.lsoda._RUN", ())
+    assert_allclose(at(d, t, solver="lsoda"), direct, atol=1e-12)
+    assert_allclose(direct, 1 - np.exp(-1e3 * t), atol=1e-5)
