@@ -118,6 +118,9 @@ class ICIDesigner(Block):
     def _name(self, diagram: Diagram) -> str:
         return next(name for name, block in diagram.blocks.items() if block is self)
 
+    def _parameter_names(self) -> list[str]:
+        return list(self._arguments())
+
     def _arguments(self) -> dict[str, Any]:
         shared = {name: getattr(self, name) for name in ("max_queries", "verify", "seed")}
         names = {"plant": self.plant, "gain": self.gain, "method": self.method_name}

@@ -27,6 +27,7 @@ EQUATIONS = (
 )
 RESERVED = frozenset({"t", "x", "mode", "tick", "piece", "index", "rising"})
 SUFFIXES = ("_delayed", "_rate", "_before")
+_NOT_OF_LOCALS = frozenset((*dis.hasname, *dis.hasconst))
 
 
 class Matrices(NamedTuple):
@@ -130,12 +131,12 @@ class Block:
     @property
     def input_ports(self) -> tuple[str, ...]:
         """The inputs' names: by default those that the methods take, in order of appearance."""
-        if self.method("matrices"):
+        if method_of(self, "matrices"):
             return ("u",)
         ports: dict[str, None] = {}
         starred = False
         for name in _equation_names(self):
-            if method := self.method(name):
+            if method := method_of(self, name):
                 names, star = parameters_of(method)
                 starred |= star
                 ports.update((_port_of(n), None) for n in names if n not in RESERVED)
@@ -145,8 +146,8 @@ class Block:
     def output_ports(self) -> tuple[str, ...]:
         """The outputs' names: by default ``y``, or those of the ``output_<port>`` methods."""
         named = tuple(name[7:] for name in _equation_names(self) if _is_port_method(name))
-        return (("y",) if self.method("output") else ()) + named or (
-            ("y",) if self.method("matrices") else ()
+        return (("y",) if method_of(self, "output") else ()) + named or (
+            ("y",) if method_of(self, "matrices") else ()
         )
 
     def port_widths(self) -> Mapping[str, int]:
@@ -171,10 +172,7 @@ class Block:
 
     def replace(self, **parameters: Any) -> Self:
         """Return a copy with other parameters."""
-        if dataclasses.is_dataclass(self):
-            known = [field.name for field in dataclasses.fields(self) if field.init]
-        else:
-            known = [name for name in vars(self) if not name.startswith("_")]
+        known = self._parameter_names()
         for name in parameters:
             if name not in known:
                 kind = type(self).__name__
@@ -184,6 +182,17 @@ class Block:
         twin = copy.copy(self)
         vars(twin).update(parameters)
         return twin
+
+    def _parameter_names(self) -> list[str]:
+        if dataclasses.is_dataclass(self):
+            return [field.name for field in dataclasses.fields(self) if field.init]
+        return [name for name in vars(self) if not name.startswith("_")]
+
+
+def method_of(block: Block, name: str) -> Callable[..., Any] | None:
+    """Return one of the protocol's optional methods, or None if the block lacks it."""
+    found = getattr(block, name, None)
+    return found if callable(found) else None
 
 
 def parameters_of(method: Callable[..., Any]) -> tuple[tuple[str, ...], bool]:
@@ -209,7 +218,8 @@ def unused_parameters(function: Any) -> frozenset[str]:
         return frozenset()
     unused = set(code.co_varnames[: code.co_argcount]).difference(code.co_cellvars)
     for instruction in dis.get_instructions(code):
-        if instruction.opcode in dis.haslocal:
+        # An instruction of a kind unknown here counts as a use, which is the safe side.
+        if instruction.opcode not in _NOT_OF_LOCALS:
             names = instruction.argval
             unused.difference_update(names if isinstance(names, tuple) else (names,))
     return frozenset(unused)

@@ -2,6 +2,6 @@
 
 from ctrlsim.engine.result import Event, Result, Rewiring
 from ctrlsim.engine.simulation import Simulation, simulate
-from ctrlsim.engine.sweep import sweep
+from ctrlsim.engine.sweeps import Run, Sweep, sweep
 
-__all__ = ["Event", "Result", "Rewiring", "Simulation", "simulate", "sweep"]
+__all__ = ["Event", "Result", "Rewiring", "Run", "Simulation", "Sweep", "simulate", "sweep"]

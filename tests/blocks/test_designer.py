@@ -5,6 +5,7 @@ from support.low_order import low_order
 import ctrlsim as cs
 from ctrlsim import blocks, library
 from ctrlsim.diagram import Connect, ResetState, SetParameter
+from ctrlsim.engine import Sweep
 
 
 def loop(plant, period=None, x0=None, **designer):
@@ -112,3 +113,11 @@ def test_a_loop_that_cannot_work_is_refused_before_any_query(change, message):
     with pytest.raises(cs.InputError, match=message):
         cs.simulate(d, 10)
     assert plant.queries == 0
+
+
+def test_a_sweep_names_the_designer_s_parameters_as_its_constructor_does():
+    plant = library.heat_flow(n=5)
+    methods = ["ici", "auto"]
+    runs = cs.sweep(loop(plant), {"designer.method": methods}, t_end=2 * plant.dt, workers=1)
+    assert isinstance(runs, Sweep)
+    assert [result.designs["designer"].method for result in runs.values] == methods

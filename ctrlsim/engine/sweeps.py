@@ -31,6 +31,7 @@ from ctrlsim._parallel import (
 )
 from ctrlsim._progress import progress_bar
 from ctrlsim.diagram.diagram import Diagram, Subsystem
+from ctrlsim.engine.simulation import simulate
 from ctrlsim.errors import CtrlsimError, InputError
 
 _MOST_RUNS = 10_000_000
@@ -203,8 +204,6 @@ def _as_function(subject: Any, runs: list[Run], fixed: dict[str, Any]) -> Callab
     if twice := (names & fixed.keys()) | ({"seed"} & (names | fixed.keys()) if seeded else set()):
         raise InputError(f"{twice.pop()} is both swept over and given in another way.")
     if isinstance(subject, Diagram):
-        from ctrlsim.engine import simulate
-
         for name in names:
             if "." in str(name):
                 _check_parameter(subject, name)
@@ -234,17 +233,8 @@ def _check_call(function: Any, given: list[Any], names: set[str], hint: str) -> 
 
 def _check_parameter(diagram: Diagram, name: str) -> None:
     path, _, parameter = name.rpartition(".")
-    block: Any = None
-    for part in path.split("/"):
-        block = (diagram if block is None else getattr(block, "diagram", Diagram()))[part]
-    if parameter not in (known := _parameter_names(block)):
+    if parameter not in (known := diagram[path]._parameter_names()):
         raise InputError(f"{path} has no parameter {parameter!r}. {suggest(parameter, known)}")
-
-
-def _parameter_names(block: Any) -> list[str]:
-    if dataclasses.is_dataclass(block):
-        return [field.name for field in dataclasses.fields(block) if field.init]
-    return [name for name in vars(block) if not name.startswith("_")]
 
 
 def _seeded_blocks(diagram: Diagram, prefix: str = "") -> list[str]:
@@ -252,14 +242,12 @@ def _seeded_blocks(diagram: Diagram, prefix: str = "") -> list[str]:
     for name, block in diagram.blocks.items():
         if isinstance(block, Subsystem):
             found += _seeded_blocks(block.diagram, f"{prefix}{name}/")
-        elif "seed" in _parameter_names(block):
+        elif "seed" in block._parameter_names():
             found.append(prefix + name)
     return found
 
 
 def _simulate(diagram: Diagram, /, seed: int | None = None, **arguments: Any) -> Any:
-    from ctrlsim.engine import simulate
-
     changes: dict[str, dict[str, Any]] = {}
     for block in [] if seed is None else _seeded_blocks(diagram):
         sequence = np.random.SeedSequence([seed or 0, zlib.crc32(block.encode())])
