@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
@@ -10,7 +11,8 @@ import numpy as np
 
 from ctrlsim._checks import Array, as_matrix, as_vector
 from ctrlsim.blocks._parameters import common_width, label, limits, store
-from ctrlsim.diagram import Block, Signal
+from ctrlsim.blocks.delays import Sampler
+from ctrlsim.diagram import Block, Diagram, Port, Signal
 from ctrlsim.errors import InputError
 
 
@@ -25,7 +27,8 @@ class FeedbackGain(Block):
         also brings its steady state. Without ``K`` the output is ``u_ss``, until a block such as
         `ICIDesigner` sets one.
     x_ss, u_ss : array_like, optional
-        The steady state and the input that holds it; by default 0.
+        The steady state and the input that holds it; by default 0. A run warns if ``x_ss`` is
+        left out although the plant that feeds this block has another.
     lower, upper : float or array_like, optional
         Limits of the plant's input.
     """
@@ -75,6 +78,23 @@ class FeedbackGain(Block):
         if getattr(parameters.get("K"), "x_ss", None) is not None:
             parameters = {"x_ss": None, "u_ss": None, **parameters}  # A design brings its own.
         return super().replace(**parameters)
+
+    def initial_state(self, diagram: Diagram) -> None:
+        """It has no state, but as a run starts it sees which plant feeds it."""
+        if self.x_ss is not None or self.K is None:
+            return
+        for name in (name for name, block in diagram.blocks.items() if block is self):
+            source = diagram.wires.get(Port(name, "u"))
+            if source and isinstance(diagram[source.block], Sampler):
+                source = diagram.wires.get(Port(source.block, "u"))
+            plant = getattr(diagram[source.block], "plant", None) if source else None
+            if source and source.name == "x" and np.any(getattr(plant, "x_ss", 0)):
+                warnings.warn(
+                    f"{name} has no x_ss, so it acts on the distance from 0, which is not the "
+                    f"steady state of {source.block}. Give it the design in place of its K, or "
+                    "x_ss and u_ss.",
+                    stacklevel=1,
+                )
 
     def port_widths(self) -> Mapping[str, int]:
         return {"y": self._u_ss.size} | ({"u": self._x_ss.size} if self._x_ss.size else {})

@@ -105,3 +105,11 @@ def test_a_new_design_brings_its_own_steady_state():
 def test_a_plant_may_have_no_input():
     plant = cs.Plant(lambda x, u: -x, [0], [], dt=0)
     assert_allclose(at(series(b.PlantBlock(plant, 1)), T, "out.x"), np.exp(-T), atol=1e-5)
+
+
+def test_a_bare_gain_on_a_plant_that_rests_away_from_zero_is_warned_of(recwarn):
+    plant = b.PlantBlock(cs.Plant(lambda x, u: x + u, [2.0], [0.0], dt=1))
+    cs.simulate(wire("p.x > k > p", p=plant, k=b.FeedbackGain([[0.5]], x_ss=[0.0])), 1)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="k has no x_ss"):
+        cs.simulate(wire("p.x > s > k > p", p=plant, s=b.Sampler(1), k=b.FeedbackGain([[0.5]])), 1)
