@@ -117,7 +117,8 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     if name not in _FAMILY_OF:
-        raise AttributeError(f"There is no block {name!r}. {_suggest(name, __all__)}")
+        advice = "Every signal is recorded: see result.plot()." if name == "Scope" else None
+        raise AttributeError(f"There is no block {name!r}. {advice or _suggest(name, __all__)}")
     globals()[name] = getattr(_import_module(f"{__name__}.{_FAMILY_OF[name]}"), name)
     return globals()[name]
 

@@ -14,6 +14,7 @@ import numpy as np
 from ctrlsim._checks import Array, as_number
 from ctrlsim.blocks._parameters import as_signal, label, store
 from ctrlsim.diagram import Block, Change, Signal
+from ctrlsim.diagram.block import method_of
 from ctrlsim.errors import InputError
 from ctrlsim.io.fmu_file import FMUFile, Interface, is_real, size_of
 from ctrlsim.io.fmu_instance import EventOutcome, Group, Instance, start_values
@@ -99,7 +100,7 @@ class FMU(Block):
             return None
         if self.dt:
             return self._last_outputs
-        return self._outputs if self.method("derivative") else self._outputs_without_state
+        return self._outputs if method_of(self, "derivative") else self._outputs_without_state
 
     # Co-simulation: the state is the running FMU itself.
 

@@ -64,6 +64,8 @@ class Diagram:
 
     def add(self, name: str, block: Any) -> str:
         """Add a `Block`, or a python-control system, under a new name. Return the name."""
+        if isinstance(block, str) and not isinstance(name, str):
+            raise WiringError(f"The name comes first: write add({block!r}, block).")
         if not isinstance(name, str) or not name or "." in name or "/" in name:
             raise WiringError(f"A block's name must be text without '.' or '/', not {name!r:.80}.")
         if name in self._blocks:
@@ -311,4 +313,5 @@ def _adapted(name: str, thing: Any) -> Block:
         advice = "Wrap it: blocks.Function(f)."
     else:
         advice = "Give a Block or a python-control system."
-    raise WiringError(f"cannot add {name!r}: {thing!r:.60} is not a block. {advice}")
+    shown = text if len(text := repr(thing)) <= 60 else f"this {type(thing).__name__}"
+    raise WiringError(f"cannot add {name!r}: {shown} is not a block. {advice}")

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Connect:
@@ -43,6 +45,9 @@ class SetParameter:
     def __str__(self) -> str:
         return f"set {self.block}.{self.name}"
 
+    def __repr__(self) -> str:
+        return f"SetParameter(block={self.block!r}, name={self.name!r}, value={_brief(self.value)})"
+
 
 @dataclass(frozen=True, eq=False)
 class ResetState:
@@ -53,6 +58,16 @@ class ResetState:
 
     def __str__(self) -> str:
         return f"reset the state of {self.block}"
+
+    def __repr__(self) -> str:
+        return f"ResetState(block={self.block!r}, x={_brief(self.x)})"
+
+
+def _brief(value: Any) -> str:
+    """Keep a log of edits readable: a large array shows only its shape."""
+    if isinstance(value, np.ndarray) and value.size > 12:
+        return f"<{'×'.join(map(str, value.shape))} array>"
+    return repr(value)
 
 
 Edit: TypeAlias = Connect | Disconnect | SetParameter | ResetState

@@ -11,6 +11,7 @@ import numpy as np
 
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.diagram import Block, Change, Connect, Diagram, Port, Signal, Subsystem
+from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.clocks import Edges
 from ctrlsim.engine.events import Watch
 from ctrlsim.engine.jacobian import LocalSlopes, assemble
@@ -293,7 +294,7 @@ def _width(diagram: Diagram, name: str) -> int:
         return max((_width(block.diagram, str(end)) for end in block.inputs[port.name]), default=1)
     if port.name in (widths := block.port_widths()):
         return widths[port.name]
-    matrices = block.method("matrices")
+    matrices = method_of(block, "matrices")
     if matrices and len(block.input_ports) == 1:
         return np.shape(matrices()[1])[-1]
     return 1

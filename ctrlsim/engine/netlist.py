@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ctrlsim.diagram import Block, Diagram, Subsystem
+from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.nodes import FRESH, Node
 from ctrlsim.engine.variables import Call, Var, signal
 from ctrlsim.errors import WiringError
@@ -43,8 +44,10 @@ class Netlist:
         self._wire(diagram, "", {})
         if self._open:
             listed = ", ".join(self._open[:10]) + (", …" if len(self._open) > 10 else "")
+            noun, pronoun = ("inputs", "each") if self._open[1:] else ("input", "it")
             raise WiringError(
-                f"Nothing drives the input {listed}. Connect it, to a Constant(0) if need be."
+                f"Nothing drives the {noun} {listed}. "
+                f"Connect {pronoun}, to a Constant(0) if need be."
             )
         for index, (name, block, parent, inputs, outputs) in enumerate(self._leaves):
             state = states.get(name, FRESH)
@@ -58,7 +61,7 @@ class Netlist:
 
     def widened(self, name: str, block: Block) -> Block:
         """Return the block at the width that its input has turned out to have."""
-        widen = block.method("widened") if name in self.widths else None
+        widen = method_of(block, "widened") if name in self.widths else None
         return (widen and widen(self.widths[name])) or block
 
     def _declare(self, diagram: Diagram, prefix: str) -> None:

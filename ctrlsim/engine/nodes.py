@@ -12,7 +12,7 @@ import numpy as np
 
 from ctrlsim._checks import Matrix, as_number, is_sparse, suggest
 from ctrlsim.diagram import Block, Diagram, Matrices
-from ctrlsim.diagram.block import SUFFIXES, parameters_of, unused_parameters
+from ctrlsim.diagram.block import SUFFIXES, method_of, parameters_of, unused_parameters
 from ctrlsim.engine.variables import Call, ShapeError, Var, signal
 from ctrlsim.errors import InputError, WiringError
 
@@ -61,9 +61,9 @@ class Node:
         self.tuned = False  # its parameters have been edited, so they are not written into code
         self.widths = dict(block.port_widths())
         self.dt, self.offset = self._timing(diagram)
-        self.next_edge = block.method("next_edge")
+        self.next_edge = method_of(block, "next_edge")
         self.delay: tuple[float, Any] | None = None
-        if line := block.method("delay_line"):
+        if line := method_of(block, "delay_line"):
             time, initial = line()
             self.delay = as_number(time, f"{name}'s delay", at_least=0), signal(initial)
         self.mass: Matrix | None = None
@@ -72,7 +72,7 @@ class Node:
         self.spreads = state is FRESH
         if state is FRESH:
             state = initial_state(block, diagram)
-        if matrices := block.method("matrices"):
+        if matrices := method_of(block, "matrices"):
             self._bind_matrices(Matrices(*matrices()), state)
         else:
             self._bind_equations(state)
@@ -84,8 +84,8 @@ class Node:
 
     def bind(self, kind: str, outs: list[Var] | None = None) -> Call | None:
         """Return the block's method ``kind`` with its arguments looked up, if it has one."""
-        method = getattr(self.block, kind, None)
-        if not callable(method):
+        method = method_of(self.block, kind)
+        if method is None:
             return None
         names, starred = parameters_of(method)
         args = [self._argument(name, kind, names) for name in names]
@@ -116,7 +116,7 @@ class Node:
 
     def _timing(self, diagram: Diagram) -> tuple[float, float]:
         dt = getattr(self.block, "dt", None)
-        if dt is None and (sample_time := self.block.method("sample_time")):
+        if dt is None and (sample_time := method_of(self.block, "sample_time")):
             dt = sample_time(diagram)
         if dt is None or (dt is not True and dt == 0):
             return 0.0, 0.0
@@ -146,8 +146,8 @@ class Node:
     def _bind_equations(self, state: Any) -> None:
         block = self.block
         kind = "update" if self.dt else "derivative"
-        moves = block.method(kind)
-        if not moves and block.method("derivative" if self.dt else "update"):
+        moves = method_of(block, kind)
+        if not moves and method_of(block, "derivative" if self.dt else "update"):
             raise WiringError(
                 f"{self.name} has a derivative and a dt: a sampled block needs update(x, ...)."
                 if self.dt
@@ -155,11 +155,13 @@ class Node:
             )
         if state is not None:
             self.state = self._make_state(state)
-        elif moves and not block.method("initial_state") and (not self.dt or self._takes_state()):
+        elif (
+            moves and not method_of(block, "initial_state") and (not self.dt or self._takes_state())
+        ):
             self.state = self._make_state(0.0)
         if self.state and moves and not self.dt:
             self.dynamics = self.bind(kind, [self._rate_of(self.state)])
-            self.mass = mass() if (mass := block.method("mass_matrix")) else None
+            self.mass = mass() if (mass := method_of(block, "mass_matrix")) else None
         elif self.dt:
             self.dynamics = self.bind(kind, [self.state] if self.state else None)
         shared = []
@@ -173,11 +175,11 @@ class Node:
 
     def _takes_state(self) -> bool:
         kinds = ["update", "output", *(f"output_{port}" for port in self.outputs)]
-        return any("x" in parameters_of(m)[0] for m in map(self.block.method, kinds) if m)
+        return any("x" in parameters_of(m)[0] for k in kinds if (m := method_of(self.block, k)))
 
     def _bind_shared_output(self, ports: list[str]) -> None:
         """Bind ``output``, once for each group of ports that feed through alike."""
-        if not self.block.method("output"):
+        if not method_of(self.block, "output"):
             raise WiringError(f"{self.name} has the output {ports[0]}, but no method to give it.")
         groups: dict[Any, list[int]] = {}
         for i, port in enumerate(ports):
@@ -305,7 +307,7 @@ class Node:
 
 
 def initial_state(block: Block, diagram: Diagram) -> Any:
-    if method := block.method("initial_state"):
+    if method := method_of(block, "initial_state"):
         return method(diagram) if parameters_of(method)[0] else method()
     x0 = getattr(block, "x0", None)
     return x0 if isinstance(x0, float | np.ndarray | None) else copy.deepcopy(x0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim.diagram import Connect, Diagram, Disconnect, Edit, ResetState, SetParameter, Subsystem
+from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.nodes import Node, initial_state
 from ctrlsim.engine.program import Program, State
 from ctrlsim.engine.variables import Call, ShapeError, several, signal
@@ -52,7 +53,7 @@ def _parent(diagram: Diagram, name: str) -> Diagram:
 def check_state_size(program: Program, diagram: Diagram, name: str) -> None:
     """Raise if a block's new parameters need a state of another size than it has."""
     state, block = program.nodes[name].state, program.netlist.widened(name, diagram[name])
-    if (state and state.opaque) or not block.method("initial_state"):
+    if (state and state.opaque) or not method_of(block, "initial_state"):
         return
     fresh = initial_state(block, _parent(diagram, name))
     size, needed = state.size if state else 0, 0 if fresh is None else np.size(fresh)

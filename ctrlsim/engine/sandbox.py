@@ -52,7 +52,8 @@ def sandboxed(method: Any, outside: Callable[[], None] = refuse) -> Callable[...
 def _is_plain(code: CodeType) -> bool:
     inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
     return (
-        _FORBIDDEN.isdisjoint(code.co_code[::2])
+        None not in _FORBIDDEN  # a Python that has renamed one of them could hide it
+        and _FORBIDDEN.isdisjoint(code.co_code[::2])
         and not any(name.startswith("__") or name == "dtype" for name in code.co_names)
         and all(map(_is_plain, inner))
     )

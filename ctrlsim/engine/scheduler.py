@@ -10,6 +10,7 @@ from typing import Any
 
 from ctrlsim._checks import Array, suggest
 from ctrlsim.diagram import Change, Diagram, Edit, ResetState, SetParameter
+from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.clocks import SAME, Edges
 from ctrlsim.engine.delays import Delays
 from ctrlsim.engine.events import Flip, Watch, apply_change
@@ -317,7 +318,7 @@ class Scheduler:
         """Return what has been flushed so far."""
         designs = {}
         for name, node in self.program.nodes.items():
-            report = node.block.method("report")
+            report = method_of(node.block, "report")
             if report and (value := report(self.program.state_of(node, self.flow.X))) is not None:
                 designs[name] = value
         return Result(

@@ -74,6 +74,11 @@ def simulate(
     SimulationError
         If the run fails or is interrupted. Its ``result`` holds what was recorded.
     """
+    if isinstance(t_end, list | tuple | np.ndarray) and np.size(t_end) > 1:
+        raise InputError(
+            "t_end must be one number, because a run starts at 0. For times t to record, "
+            "write simulate(diagram, t[-1], t_eval=t)."
+        )
     t_end = as_number(t_end, "t_end", at_least=0)
     times = _times(t_eval)
     if times is not None and times.size and times[-1] > t_end * (1 + NEAR):

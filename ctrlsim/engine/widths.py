@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim.diagram import Change
+from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.inline import is_pure
 from ctrlsim.engine.netlist import Netlist
 from ctrlsim.engine.nodes import TIME, Node
@@ -62,7 +63,7 @@ def infer_widths(netlist: Netlist, t: float) -> dict[str, int]:
     for node in nodes:
         width = max((v.size for p, v in node.inputs.items() if node.widths.get(p) == 1), default=1)
         if width > 1 and node.name not in netlist.widths:
-            widen = node.block.method("widened")
+            widen = method_of(node.block, "widened")
             if widen and widen(width):
                 wider[node.name] = width
     if wider:

@@ -130,3 +130,24 @@ def test_a_parameter_cannot_take_away_a_wired_port():
 def test_a_diagram_has_no_state_to_reset():
     with pytest.raises(cs.InputError, match="holds no state"):
         wire(x=b.Integrator()).apply(cs.ResetState("x", 1))
+
+
+def test_a_block_may_have_a_parameter_named_method():
+    @dataclass(frozen=True)
+    class Rounding(cs.Block):
+        method: str
+
+        def output(self, u):
+            return np.floor(u) if self.method == "down" else np.ceil(u)
+
+    assert at(wire("c > out", c=b.Constant(1.5), out=Rounding("up")), 1) == 2
+
+
+def test_swapped_arguments_of_add_are_pointed_out():
+    with pytest.raises(cs.WiringError, match="name comes first"):
+        cs.Diagram().add(b.Gain(1), "g")
+
+
+def test_an_edit_shows_the_shape_of_a_large_array():
+    assert repr(cs.SetParameter("gain", "K", np.ones((2, 400)))).endswith("=<2×400 array>)")
+    assert repr(cs.ResetState("plant", 1.5)) == "ResetState(block='plant', x=1.5)"

@@ -206,3 +206,9 @@ def test_a_mistyped_edit_changes_nothing_and_the_run_goes_on(wrong):
     result = simulation.run(2)
     assert_allclose(result["out"][-1], 2)
     assert not result.rewirings
+
+
+@pytest.mark.parametrize("times", [(0, 10), np.linspace(0, 10, 5)])
+def test_times_in_place_of_the_end_are_pointed_to_t_eval(times):
+    with pytest.raises(cs.InputError, match="t_eval"):
+        cs.simulate(series(b.Step()), times)
