@@ -18,7 +18,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array
-from ctrlsim.analysis.pencil import Factors, Pencil
+from ctrlsim.analysis.factors import Factors
+from ctrlsim.analysis.pencil import Pencil
 from ctrlsim.errors import CtrlsimError
 
 _MAX_STEPS = 3000

@@ -9,34 +9,16 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix, dense
+from ctrlsim.analysis.factors import Factors, regular, row_sizes
 from ctrlsim.analysis.linear import Feedback, Linearization
 from ctrlsim.analysis.riccati import growth
 from ctrlsim.analysis.standard import SINGULAR
 from ctrlsim.errors import InputError
 
 Solve: TypeAlias = Callable[[Array], Array]
-
-
-class Factors:
-    """The sparse LU factors of a matrix whose rows may differ in size by many orders."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        rows = _row_sizes(matrix)
-        self._scale = 1 / np.where(rows > 0, rows, 1)[:, None]
-        scaled = sp.csc_array(matrix.multiply(self._scale))
-        # With a strong diagonal, an ordering for symmetric patterns halves the fill.
-        ordering = "MMD_AT_PLUS_A" if (abs(scaled.diagonal()) >= 0.1).all() else "COLAMD"
-        self._lu = splu(scaled, ordering, diag_pivot_thresh=0.1)
-        self.bytes = self._lu.nnz * (matrix.dtype.itemsize + 4)
-
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """Solve with the matrix or its transpose, for each column of ``rhs``."""
-        if transposed:
-            return self._scale * self._lu.solve(rhs, "T")
-        return self._lu.solve(self._scale * rhs)
 
 
 class Pencil:
@@ -72,8 +54,8 @@ class Pencil:
     def scaled(cls, A: Matrix, B: Array, K: Array, E: Matrix, discrete: bool) -> Pencil:
         """Bring the equations to one size: they may differ by 1e20, and swamp left eigenvectors."""
         A, E = sp.csr_array(A), sp.csr_array(E)
-        rows = _row_sizes(E)
-        rows = np.where(rows > 0, rows, _row_sizes(A))
+        rows = row_sizes(E)
+        rows = np.where(rows > 0, rows, row_sizes(A))
         scale = sp.diags_array(np.ldexp(1.0, -np.frexp(rows)[1]))
         return cls(scale @ A, scale @ B, K, scale @ E, discrete)
 
@@ -158,21 +140,3 @@ class Pencil:
         full = np.zeros((self.n, X.shape[1]), X.dtype)
         full[self.live] = X
         return full
-
-
-def regular(matrix: Matrix) -> Factors | None:
-    """Return the factors of a matrix that is invertible, whatever its units; else None."""
-    rows = _row_sizes(matrix)
-    if not rows.all():
-        return None
-    try:
-        factors = Factors(matrix)
-    except RuntimeError:
-        return None
-    columns = _row_sizes(matrix.multiply(1 / rows[:, None]).T)
-    probe = rows * np.random.default_rng(0).standard_normal(rows.size)
-    return factors if np.abs(columns * factors.solve(probe[:, None])[:, 0]).max() < 1e13 else None
-
-
-def _row_sizes(matrix: Matrix) -> Array:
-    return abs(matrix).max(axis=1).toarray().ravel()

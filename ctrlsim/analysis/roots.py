@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lgmres
 
 from ctrlsim._checks import Array, Matrix, dense
 from ctrlsim.analysis.differences import DENSE_LIMIT, Function
-from ctrlsim.analysis.pencil import Factors, regular
+from ctrlsim.analysis.factors import Factors, regular
 from ctrlsim.errors import PlantError
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import PlantError
 
-_NEAR_DIAGONAL = {
+NEAR_DIAGONAL: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 1e-3,
     "options": {"SymmetricMode": True},
@@ -35,11 +37,9 @@ class Factor:
         self._columns = _scales(columns, M.data, n, "column")
         M.data *= self._columns[columns]
         probe = np.cos(np.arange(n, dtype=float) ** 2)
-        pattern = M.astype(bool)
         # Pivots that stay near the diagonal halve the fill of a PDE's LU. They are less safe,
         # so a trial solve checks them, and partial pivoting is the fall-back.
-        symmetric = pattern.multiply(pattern.T).nnz >= 0.9 * M.nnz
-        for settings in (_NEAR_DIAGONAL, {}) if symmetric else ({},):
+        for settings in (NEAR_DIAGONAL, {}) if nearly_symmetric(M) else ({},):
             try:
                 self._lu = splu(M, relax=1, **settings)
             except RuntimeError:
@@ -60,6 +60,12 @@ class Factor:
     def solve_transposed(self, b: Array) -> Array:
         """Return ``M⁻ᵀ b``."""
         return self._rows * self._lu.solve(self._columns * b, "T")
+
+
+def nearly_symmetric(matrix: Matrix) -> bool:
+    """Tell whether nine in ten of a sparse matrix's entries have a mirror image."""
+    pattern = matrix != 0
+    return bool(pattern.multiply(pattern.T).nnz >= 0.9 * pattern.nnz)
 
 
 def _scales(index: Array, values: Array, n: int, kind: str) -> Array:
