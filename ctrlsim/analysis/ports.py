@@ -71,7 +71,7 @@ class Between:
         self.delays = dict(self.model.delays)
         for name in self.delays:
             block = self.model.program.nodes[name].block
-            output = block.method("output")
+            output = getattr(block, "output", None)
             if (
                 name in self.model.states
                 or not output
