@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -128,6 +129,8 @@ class Records:
 
 def as_records(X: Any, U: Any, Y: Any, dt: float | None) -> Records:
     """Check and join what `infer` accepts: arrays, logs, or lists of either."""
+    if isinstance(X, str | os.PathLike):
+        raise InputError(f"infer takes data, not a file's name: pass load_log('{X}', inputs=...).")
     if logs := _logs_in(X):
         if U is not None or Y is not None:
             raise InputError("A log holds its own inputs and next states: leave out U and Y.")

@@ -156,7 +156,8 @@ def _not_binary(path: Path) -> str:
         return f"{path} is only a Git LFS pointer. Fetch the file itself with: git lfs pull"
     if head.startswith(b"# Created by Octave"):
         return f"{path} is in Octave's text format. Save it again with: save -v7"
-    return f"{path} is neither a MAT file nor an .npz file, whatever its name says."
+    misnamed = ", whatever its name says" if path.suffix.lower() in (".mat", ".npz") else ""
+    return f"{path} is neither a MAT file nor an .npz file{misnamed}."
 
 
 def _read_npz(path: Path) -> Variables:

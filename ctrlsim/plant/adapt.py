@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -43,10 +44,9 @@ def as_plant(
     # Whoever holds one of python-control's systems has imported it.
     ct: Any = sys.modules.get("control")
     if ct is None or not isinstance(system, ct.NonlinearIOSystem | ct.TransferFunction):
-        hint = " Wrap a function as Plant(f, x_ss, u_ss, dt)." if callable(system) else ""
         raise InputError(
             "Expected a Plant, or python-control's StateSpace or NonlinearIOSystem, "
-            f"not {type(system).__name__}.{hint}"
+            f"not {type(system).__name__}.{_hint(system)}"
         )
     name = system.name
     if isinstance(system, ct.TransferFunction):
@@ -75,6 +75,19 @@ def as_plant(
     plant.input_names = list(system.input_labels) or None
     plant.output_names = list(system.output_labels) or None
     return plant
+
+
+def _hint(system: Any) -> str:
+    """Say how to make a plant of what was given in place of one."""
+    if isinstance(system, str | os.PathLike):
+        return " Read a model file with load_model, or call a plant of the library: library.NAME()."
+    if callable(system):
+        if str(getattr(system, "__module__", "")).startswith("ctrlsim.library"):
+            return f" Call it first: library.{system.__name__}()."
+        return " Wrap a function as Plant(f, x_ss, u_ss, dt)."
+    if isinstance(system, list) or hasattr(system, "shape"):
+        return " For matrices, use DescriptorPlant(A, B) or control.ss(A, B, C, D)."
+    return ""
 
 
 def _size(declared: int | None, steady: ArrayLike | None, name: str, what: str, key: str) -> int:

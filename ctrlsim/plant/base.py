@@ -115,7 +115,11 @@ class Plant:
         except CtrlsimError:
             raise
         except Exception as error:
-            raise PlantError(f"{where} raised {type(error).__name__}: {error}") from error
+            problem = f"{where} raised {type(error).__name__}: {error}"
+            if self.queries == 1:
+                sizes = f"{counted(x.size, 'state')} and {counted(u.size, 'input')}"
+                problem += f"\nIt was called as f(x, u) with {sizes}, the sizes of x_ss and u_ss."
+            raise PlantError(problem) from error
         return checked_answer(answer, self.n_states, where)
 
     def output(self, x: ArrayLike, u: ArrayLike) -> Array:
@@ -207,4 +211,7 @@ def checked_answer(answer: Any, size: int, where: str) -> Array:
     try:
         return as_vector(answer, f"the answer to {where}", size)
     except InputError as error:
-        raise PlantError(str(error)) from None
+        parts = answer if isinstance(answer, list | tuple) else ()
+        mixed = {getattr(part, "ndim", 0) for part in parts} == {0, 1}
+        hint = " It mixes numbers and arrays. Even a single input is an array: write u[0]."
+        raise PlantError(f"{error}{hint if mixed else ''}") from None

@@ -233,6 +233,7 @@ def test_the_gain_is_saved_like_a_design(tmp_path):
     [
         ((D[0].T, D[1].T), {}, "Samples are columns"),
         ((D[0],), {}, "U is missing"),
+        (("log.csv",), {}, "load_log"),
         (D, {"dt": 0}, "derivatives"),
         (D, {"noise": -1}, "negative"),
         (D, {"noise": [1, 2, 3]}, "3 entries"),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ctrlsim as cs
+from ctrlsim import library
 from ctrlsim.plant import as_plant
 
 A, B, C, D = np.array([[0, 1], [2, -3.0]]), np.array([[0], [1.0]]), [[1, 4]], [[5]]
@@ -75,3 +76,16 @@ def test_a_timebase_cannot_be_overruled(own, given):
 def test_other_things_are_refused(thing, advice):
     with pytest.raises(cs.InputError, match=advice):
         as_plant(thing)
+
+
+@pytest.mark.parametrize(
+    ("given", "hint"),
+    [
+        ("model.mat", "load_model"),
+        (library.lorenz, r"Call it first: library.lorenz\(\)"),
+        (np.eye(2), "DescriptorPlant"),
+    ],
+)
+def test_what_is_not_a_plant_gets_the_way_to_make_one(given, hint):
+    with pytest.raises(cs.InputError, match=hint):
+        as_plant(given)

@@ -43,3 +43,15 @@ def test_any_plant_has_a_line_plot():
     ax = cs.Plant(lambda x, u: x, np.zeros(3), [0]).plot_state([3, 1, 2])
     assert ax.lines[0].get_ydata().tolist() == [3, 1, 2]
     plt.close(ax.figure)
+
+
+@pytest.mark.parametrize(
+    ("f", "hint"),
+    [
+        (lambda t, x, u: x, "with 2 states and 1 input, the sizes"),
+        (lambda x, u: [x[1], x[0] + u], r"write u\[0\]"),
+    ],
+)
+def test_common_slips_in_f_are_explained(f, hint):
+    with pytest.raises(cs.PlantError, match=hint):
+        cs.Plant(f, [0, 0], [0])([0, 0], [0])
