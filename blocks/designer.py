@@ -69,7 +69,7 @@ class ICIDesigner(Block):
         for name, value in (("plant", plant), ("gain", gain)):
             if not isinstance(value, str):
                 raise InputError(f"ICIDesigner's {name} is a block's name, not {value!r:.60}.")
-        self.plant, self.gain, self.method_name, self.options = plant, gain, method, options
+        self.plant, self.gain, self.method, self.options = plant, gain, method, options
         self.max_queries, self.verify, self.seed = max_queries, verify, seed
         self.period = None if dt is None else as_number(dt, "ICIDesigner's dt", above=0)
 
@@ -123,7 +123,7 @@ class ICIDesigner(Block):
 
     def _arguments(self) -> dict[str, Any]:
         shared = {name: getattr(self, name) for name in ("max_queries", "verify", "seed")}
-        names = {"plant": self.plant, "gain": self.gain, "method": self.method_name}
+        names = {"plant": self.plant, "gain": self.gain, "method": self.method}
         return names | shared | {"dt": self.period} | self.options
 
     def __repr__(self) -> str:
@@ -155,7 +155,7 @@ class _Experiment:
         if not self._targets and not self._is_closed(diagram):
             raise WiringError(f"{self._name} drives nothing. Connect it to {designer.plant}.u.")
         options, plant = designer.options, self.plant
-        if designer.method_name not in _ALONG_A_TRAJECTORY:
+        if designer.method not in _ALONG_A_TRAJECTORY:
             options = _with_offers(plant, options)
         elif not plant.dt:
             options = {"interval": self._period, "excitation": _EXCITATION} | options
@@ -164,7 +164,7 @@ class _Experiment:
             plant.u_ss,
             plant.dt,
             plant.weights,
-            method=designer.method_name,
+            method=designer.method,
             max_queries=designer.max_queries,
             verify=designer.verify,
             seed=designer.seed,
@@ -210,7 +210,7 @@ class _Experiment:
             if self.plant.dt and request.kind == "query":
                 break
             # The check's verdict must not depend on the tolerance of the diagram's solver.
-            sampling = self._designer.method_name in _ALONG_A_TRAJECTORY
+            sampling = self._designer.method in _ALONG_A_TRAJECTORY
             sampling &= not self.learner._session.checking
             if sampling and request.kind == "run" and request.duration == self._period:
                 break

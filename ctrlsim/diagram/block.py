@@ -165,11 +165,6 @@ class Block:
         """
         return None
 
-    def method(self, name: str) -> Callable[..., Any] | None:
-        """Return one of the protocol's optional methods, or None if the block lacks it."""
-        found = getattr(self, name, None)
-        return found if callable(found) else None
-
     def replace(self, **parameters: Any) -> Self:
         """Return a copy with other parameters."""
         known = self._parameter_names()
