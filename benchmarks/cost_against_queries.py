@@ -38,7 +38,7 @@ def heading(*cells: object) -> None:
 
 def comparison(name: str) -> None:
     """Print the command's rows for one plant, with its CPU time and its peak memory."""
-    command = [sys.executable, "-m", "ctrlsim.cli", "compare", name, "--json"]
+    command = [sys.executable, "-m", "ctrlsim", "compare", name, "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]

@@ -147,7 +147,7 @@ def test_query_format_1_stays_as_it_is(folder):
 @pytest.mark.skipif(not shutil.which("awk"), reason="needs a shell with awk")
 def test_a_shell_script_with_a_simulator_in_awk(folder):
     script = f"""
-    ctrlsim() {{ "{sys.executable}" -m ctrlsim.cli "$@"; }}
+    ctrlsim() {{ "{sys.executable}" -m ctrlsim "$@"; }}
     while ctrlsim ask j q.txt --x-ss 0 --u-ss 0 --dt 1 --out g.npz && [ -e q.txt ]; do
         awk '{{v[NR] = $1}} END {{printf "%.17g\\n", 2 * v[1] + v[2]}}' q.txt > a.txt &&
             ctrlsim tell j a.txt || break

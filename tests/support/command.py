@@ -15,7 +15,7 @@ from ctrlsim.cli import main
 
 A = np.array([[1.1, 0.4, 0.0], [0.0, 0.7, 0.3], [0.1, 0.0, 0.5]])
 B = np.array([[0.0, 0.2], [1.0, 0.0], [0.0, 1.0]])
-COMMAND = [sys.executable, "-m", "ctrlsim.cli"]
+COMMAND = [sys.executable, "-m", "ctrlsim"]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(ctrlsim.__file__).parent.parent)}
 """For a child process, so that it imports the ctrlsim that is under test."""
 

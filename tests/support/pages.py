@@ -60,7 +60,7 @@ def run_page(path):
         if language == "python":
             exec(compile("\n" * (line - 1) + code, path, "exec"), namespace)
             continue
-        command = f"{shlex.quote(sys.executable)} -m ctrlsim.cli {code}"
+        command = f"{shlex.quote(sys.executable)} -m ctrlsim {code}"
         if status := subprocess.run(command, shell=True).returncode:
             sys.exit(f"{path}, line {line}: exit status {status} from: ctrlsim {code}")
 
