@@ -1,8 +1,0 @@
-"""Run the command as ``python -m ctrlsim.cli``."""
-
-import sys
-
-from ctrlsim.cli import main
-
-if __name__ == "__main__":
-    sys.exit(main())
