@@ -88,9 +88,20 @@ def __getattr__(name: str) -> object:
     if name in ("blocks", "library"):
         return _import_module(f"{__name__}.{name}")
     if name not in _HOME_OF:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}.{_hint(name)}")
     globals()[name] = getattr(_import_module(f"{__name__}.{_HOME_OF[name]}"), name)
     return globals()[name]
+
+
+def _hint(name: str) -> str:
+    if name.startswith("_"):
+        return ""
+    from difflib import get_close_matches
+
+    for home in ("blocks", "library"):
+        if name in _import_module(f"{__name__}.{home}").__all__:
+            return f" Did you mean {home}.{name}?"
+    return "".join(f" Did you mean {near}?" for near in get_close_matches(name, __all__, 1))
 
 
 def __dir__() -> list[str]:

@@ -17,9 +17,15 @@ def test_every_public_name_exists_and_type_checkers_see_it():
     assert all(getattr(cs, name) is not None for name in dir(cs))
 
 
-def test_an_unknown_name_is_an_attribute_error():
-    with pytest.raises(AttributeError, match="stabilise"):
-        _ = cs.stabilise
+@pytest.mark.parametrize(("name", "meant"), [("stabilise", "stabilize"), ("PID", "blocks.PID")])
+def test_an_unknown_name_gets_the_nearest_one(name, meant):
+    with pytest.raises(AttributeError, match=f"Did you mean {meant}"):
+        getattr(cs, name)
+
+
+def test_a_forgotten_sampling_time_is_warned_of():
+    with pytest.warns(UserWarning, match="pass dt=0"):
+        assert cs.Plant(lambda x, u: x, [0], [0]).dt == 0.1
 
 
 def test_heavy_packages_load_only_on_first_use():

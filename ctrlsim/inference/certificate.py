@@ -105,7 +105,12 @@ def worst_mode(H: Array, R: Array, eigenvalues: Array, region: Region) -> Mode:
         m.residual * m.condition / (abs(e) + 1e-300)
         for m, e in zip(modes, excess[order], strict=False)
     ]
-    return modes[int(np.argmin(doubts))]
+    worst = modes[int(np.argmin(doubts))]
+    if len(R) == 1:
+        return worst
+    # In a stiff plant, another vector of the space can have a far smaller residual than H's own.
+    _, strengths, right = np.linalg.svd(np.vstack([H - worst.value * np.eye(len(H)), R]), False)
+    return Mode(worst.value, right[-1].conj(), float(strengths[-1]), worst.condition)
 
 
 def mode(H: Array, R: Array, value: complex) -> Mode:

@@ -155,14 +155,14 @@ class Checker:
     def _probe(self, K: Array | None, threshold: float, hasty: bool) -> Asking[Outcome]:
         """Grow one probe's subspace until the bound is below ``threshold``, or cannot get there."""
         probe, session = self.probe, self.session
-        stiff = probe.options.implicit and not probe.options.adjoint
+        stiff = not probe.options.adjoint and (yield from probe.takes_steps())
         space = (Rational if stiff else Arnoldi)(probe, K)
         study = _Study(space, self.region, threshold, hasty)
         while True:
             yield from space.grow(study.steps, study.bound)
             outcome = yield from study.judge()
             self._latest = Outcome("inconclusive", "", eigenvalues=study.eigenvalues)
-            session.log("check", space.k, bound=DENSITY * study.total)
+            session.log("check", space.k, bound=float(DENSITY * study.total))
             if outcome is not None:
                 return outcome
 
@@ -180,6 +180,8 @@ class _Study:
         self.bound: Bound | None = None
         self._seen: list[tuple[int, float]] = []
         self._solved_at = self._swamped = 0
+        self._closest = math.inf, 0
+        """The residual of a mode outside when it last halved, and the dimension then."""
 
     def judge(self) -> Asking[Outcome | None]:
         """Return the outcome, or None if the subspace has to grow by ``steps``."""
@@ -286,6 +288,11 @@ class _Study:
         text = f"The linearised loop has the eigenvalue {describe(mode.value)}"
         if self.hasty and steady and doubt <= 0.1 * excess:
             return self._outcome("inconclusive", f"{text}, it seems.", mode)
+        if mode.residual < self._closest[0] / 2 or not steady:
+            self._closest = mode.residual, self.space.k
+        if len(R) > 1 and self.space.k > self._closest[1] + 30:
+            rough = f"{text}, it seems, but rounding in so stiff a plant leaves that in doubt."
+            return self._outcome("inconclusive", rough, mode)
         exhausted = last or mode.residual <= self.error
         if not (exhausted or (steady and doubt <= 1e-6 * excess)):
             return None

@@ -96,11 +96,11 @@ class Designer:
         # The check's answers give the open loop too, on a far larger subspace than the model's.
         self._unstable, excess = True, self.region.excess
         estimate = excess(space.open_loop(model.B, model.V, model.AV)).max()
-        if space.closed or space.k > 100:
+        if space.closed or space.k > 100 or self.probe.stiff:
             return bool(estimate < 0)
         # From few dimensions it is rough: growth must be plain beside the closed loop's decay.
-        own = excess(np.linalg.eigvals(model.V.T @ model.AV)).max(initial=estimate)
-        return bool(own < abs(excess(outcome.eigenvalues).max(initial=-np.inf)) / 2)
+        own = excess(np.linalg.eigvals(model.V.T @ model.AV)).max(initial=-np.inf)
+        return bool(max(own, estimate) < abs(excess(outcome.eigenvalues).max(initial=-np.inf)) / 2)
 
     def subspace(self) -> Subspace | None:
         """Return the data that the design keeps."""
@@ -167,7 +167,7 @@ class Designer:
     def _explore(self, model: Reduced, step: Plan) -> Asking[bool]:
         """Query along a plan. A large model takes several steps a plan, as plans grow dear."""
         before, queue = model.k, deque(step.directions.T)
-        implicit = self.probe.options.implicit and not math.isnan(step.rate)
+        implicit = not math.isnan(step.rate) and (yield from self.probe.takes_steps())
         while queue and model.k < before + (1 if before < 40 else before // 8):
             direction = queue.popleft()
             if implicit:

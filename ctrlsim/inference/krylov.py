@@ -145,6 +145,9 @@ class Rational(Arnoldi):
                 else real_direction(hint.coefficients) @ self._turn.T
             )
             rest, _ = orthogonalise(c @ self.W[: self.k], self.V[: self.k])
+            if hint is not None and hint.residual == math.inf:
+                # For a mode outside, a step of the mode is more exact than one of its residual.
+                rest = c @ self.V[: self.k]
             rates = np.abs(np.linalg.eigvals(self._H[: self.k, : self.k]))
             rate = max(abs(hint.peak) if hint else 0.0, rates.min(), 1e-12 * rates.max())
             self._duration = step_length(1 / (rate or 1.0))

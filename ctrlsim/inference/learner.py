@@ -18,10 +18,12 @@ from ctrlsim.inference.check import Checker
 from ctrlsim.inference.design import Design, Verdict
 from ctrlsim.inference.probe import Probe, Querying
 from ctrlsim.inference.session import Asking, BudgetSpent, Method, Request, Sample, Session
-from ctrlsim.plant.base import checked_answer, operating_point
+from ctrlsim.plant.base import UNSTATED_DT, checked_answer, operating_point
 
 METHODS = {"auto": "Auto", "ici": "ICI", "continf": "ContInf", "given": "Given"}
 """Each method's class, in the module that has the method's name. The last serves `verify`."""
+
+_SHARED = ["max_queries", "max_check_queries", "failure_probability", "verify", "seed", "method"]
 
 
 class Learner:
@@ -41,7 +43,7 @@ class Learner:
         self,
         x_ss: ArrayLike,
         u_ss: ArrayLike,
-        dt: float = 0.1,
+        dt: float = UNSTATED_DT,
         weights: ArrayLike | None = None,
         *,
         method: str = "auto",
@@ -214,7 +216,9 @@ def _build_method(name: str, options: dict[str, Any]) -> Method:
     known = [option.name for option in dataclasses.fields(kind)]
     for option in options:
         if option not in known:
-            raise InputError(f"Method {name!r} has no option {option!r}. {suggest(option, known)}")
+            raise InputError(
+                f"Method {name!r} has no option {option!r}. {suggest(option, known + _SHARED)}"
+            )
     return kind(**options)
 
 

@@ -16,6 +16,8 @@ from ctrlsim.inference.session import Asking, Request, Session
 DOUBLE, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
 UNCONFIRMED_STEP = 1e-5
 """The step while ``f(x_ss, u_ss)`` is not known: large against a steady state's usual error."""
+_STIFF = 3e3
+"""From this ratio of rates on, implicit steps find the slow modes sooner than queries alone."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +81,7 @@ class Probe:
         self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
         self.central = self.searched = self.algebraic_confirmed = self._double = False
         self.step = options.perturbation or UNCONFIRMED_STEP
+        self.stiff: bool | None = None if options.implicit else False
         self.shorter: tuple[float, float] | None = None
         self.max_input = np.array([np.inf])
         if options.max_input is not None:
@@ -206,6 +209,17 @@ class Probe:
         request, duration = self._request(v, u, length), step_length(duration)
         (sample,) = yield from self.session.ask([Request(request.x, request.u, "step", duration)])
         return self._read(sample.y - self.session.x_ss) / length
+
+    def takes_steps(self) -> Asking[bool]:
+        """Tell whether implicit steps are offered, and the plant is stiff enough to need them."""
+        if self.stiff is None:
+            v = np.cos(np.arange(self.size) ** 2.0)
+            fastest = rms((yield from self.apply(v, 0 * self.session.u_ss))) / rms(v) or 1.0
+            # Only a mode that is about _STIFF times slower than the fastest outlasts such a step.
+            once = yield from self.smooth(v, None, _STIFF / fastest)
+            twice = yield from self.smooth(once, None, _STIFF / fastest)
+            self.stiff = rms(twice) > 0.3 * rms(once)
+        return self.stiff
 
     def transposed(self, w: Array) -> Asking[tuple[Array, Array]]:
         """Return ``(Aᵀ w, Bᵀ w)`` from the plant's adjoint."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,13 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector, counted
 from ctrlsim.errors import CtrlsimError, InputError, PlantError
+
+
+class _Unstated(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+UNSTATED_DT = _Unstated(0.1)
 
 
 class Jacobian(NamedTuple):
@@ -32,7 +40,7 @@ class Plant:
     x_ss, u_ss : array_like
         The steady state and the input that holds it.
     dt : float
-        The sampling time; 0 means continuous time.
+        The sampling time; 0 means continuous time. If it is left out, it is 0.1, with a warning.
     weights : array_like, optional
         One non-negative number a state: the diagonal of the inner product that measures states.
         0 marks an algebraic state, which ``f`` computes but does not depend on.
@@ -66,7 +74,7 @@ class Plant:
         f: Callable[[Array, Array], ArrayLike],
         x_ss: ArrayLike,
         u_ss: ArrayLike,
-        dt: float = 0.1,
+        dt: float = UNSTATED_DT,
         weights: ArrayLike | None = None,
         *,
         output: Callable[[Array, Array], ArrayLike] | Matrix | None = None,
@@ -195,6 +203,10 @@ def operating_point(
     x_ss: ArrayLike, u_ss: ArrayLike, dt: float, weights: ArrayLike | None
 ) -> tuple[Array, Array, float, Array]:
     """Check all that a method may know of a plant before it asks anything."""
+    if dt is UNSTATED_DT:
+        # No answer tells a derivative from a next state, and the verdict depends on it.
+        message = "dt was not given, so f is taken to return the next state, with dt=0.1."
+        warnings.warn(f"{message} If it returns a derivative, pass dt=0.", stacklevel=3)
     x, u = as_vector(x_ss, "x_ss"), as_vector(u_ss, "u_ss")
     if x.size == 0:
         raise InputError("x_ss is empty: a plant needs at least one state.")

@@ -75,6 +75,15 @@ def test_memory_follows_the_record_and_not_the_steps():
     assert peak < 500_000  # every step would take 4 MB
 
 
+@pytest.fixture
+def terminal():
+    """Python's usual answer to Ctrl-C, which a background job starts without."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("terminal")
 @pytest.mark.parametrize("last", [b.Integrator(), b.UnitDelay(0.001)])
 def test_ctrl_c_keeps_the_result_and_the_run_can_go_on(last):
     pressed = []

@@ -22,6 +22,21 @@ def test_the_open_heat_flow_is_refuted_with_its_eigenvalue():
     assert check.queries == plant.queries
 
 
+@pytest.mark.parametrize(
+    ("build", "rate", "verdicts"),
+    [
+        (library.heat_flow, 0.224118, {"refuted"}),
+        # Its rates span 3e6, and rounding at that size blurs the slow mode.
+        (library.tubular_reactor, 0.1132, {"refuted", "inconclusive"}),
+    ],
+)
+def test_stiff_continuous_plants_soon_show_their_growth_rates(build, rate, verdicts):
+    check = cs.verify(build(0), 0)
+    assert check.verdict in verdicts
+    assert check.queries < 300
+    assert -check.decay_rate == pytest.approx(rate, abs=1e-3)
+
+
 def test_the_check_follows_any_method():
     plant = library.heat_flow()
     design = cs.stabilize(plant, method="ici", max_queries=14)
