@@ -191,7 +191,7 @@ class _Study:
         last = space.closed or space.k == space.capacity
         self.steps = 1 if space.k < 30 else space.k // (12 if isinstance(space, Rational) else 6)
         # Eigenvalues are the dear part. Close to the end, the last ones place the grid well enough.
-        if last or space.k > 1.1 * self._solved_at or space.k < 100:
+        if last or space.k > (1.1 if space.k < 300 else 1.35) * self._solved_at or space.k < 100:
             self._solve(H)
         if self.region.excess(self.eigenvalues).max() >= -_rounding(H):
             outcome = yield from self._judge_outside(H, R, last)
@@ -262,7 +262,7 @@ class _Study:
         return False
 
     def _plan(self, residual: float, target: float) -> None:
-        """Look again about halfway to where the residual's recent fall reaches the target."""
+        """Look again a little before the residual's recent fall reaches the target."""
         k = self.space.k
         self._seen.append((k, math.log(max(residual, 1e-300))))
         then, before = self._seen[max(0, len(self._seen) - 3)]
@@ -272,7 +272,7 @@ class _Study:
             self.steps = max(1, min(self.steps, k // 25))
         if fall > 0:
             ahead = (self._seen[-1][1] - math.log(target)) / fall
-            self.steps = int(np.clip(ahead / 2, 1, self.steps))
+            self.steps = int(np.clip(0.7 * ahead, 1, self.steps))
 
     def _judge_outside(self, H: Array, R: Array, last: bool) -> Asking[Outcome | None]:
         self._solve(H)

@@ -36,7 +36,7 @@ class Case:
         """The closed loop's least stable eigenvalue, less the boundary: negative if stable."""
         closed = self.A if K is None else self.A - self.B @ (K * self.units)
         eigenvalues = np.linalg.eigvals(closed)
-        return abs(eigenvalues).max() - 1 if self.plant.dt else eigenvalues.real.max()
+        return float(abs(eigenvalues).max() - 1 if self.plant.dt else eigenvalues.real.max())
 
 
 def random_case(seed, kind=None, states=None):
