@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim.inference import certificate
-from ctrlsim.inference.check import Outcome, out_of_reach
+from ctrlsim.inference.check import out_of_reach
 from ctrlsim.inference.krylov import Arnoldi
 from ctrlsim.inference.planning import modal_gain
 from ctrlsim.inference.probe import Probe
 from ctrlsim.inference.region import Region
 from ctrlsim.inference.session import Asking
+from ctrlsim.inference.study import Outcome
 
 
 class AdjointDesigner:

@@ -7,7 +7,7 @@ from collections import deque
 
 import numpy as np
 
-from ctrlsim.inference.check import Outcome, out_of_reach
+from ctrlsim.inference.check import out_of_reach
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.krylov import orthogonalise
 from ctrlsim.inference.planning import Cost, Plan, plan, unreached
@@ -15,6 +15,7 @@ from ctrlsim.inference.probe import Probe
 from ctrlsim.inference.reduced import Projection, Reduced
 from ctrlsim.inference.region import Region
 from ctrlsim.inference.session import Asking, BudgetSpent
+from ctrlsim.inference.study import Outcome
 
 MOST_DIMENSIONS = 500
 GROWTH = 1.6
@@ -40,7 +41,9 @@ class Designer:
         """Whether the last round learned anything."""
         self.model: Reduced | None = None
         self._goal = self._calm = self._idle_rounds = 0
-        self._refuted = self._unstable = False
+        self._refuted = False
+        """Whether a check has failed yet."""
+        self._unstable = False
         """Whether the plant without feedback has been found wanting."""
 
     def learn(self) -> Asking[None]:

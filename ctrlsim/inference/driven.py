@@ -8,12 +8,13 @@ from contextlib import suppress
 import numpy as np
 
 from ctrlsim._checks import Array
-from ctrlsim.inference.check import Checker, Outcome
+from ctrlsim.inference.check import Checker
 from ctrlsim.inference.planning import Cost, plan
 from ctrlsim.inference.probe import Probe, rms
 from ctrlsim.inference.reduced import Reduced
 from ctrlsim.inference.region import Region, describe
 from ctrlsim.inference.session import Asking, BudgetSpent, Sample
+from ctrlsim.inference.study import Outcome
 
 MOST_SAMPLES = 300
 """Where learning ends that was given no limit, and the longest check."""

@@ -194,11 +194,12 @@ class Learner:
 def _learn_and_check(method: Method, session: Session) -> Asking[None]:
     session.probe = Probe(session, method if isinstance(method, Querying) else Querying())
     steps = method.learn(session)
-    with suppress(BudgetSpent):
-        if session.verify:
-            session.checking = True
+    if session.verify:
+        session.checking = True
+        with suppress(BudgetSpent):
             yield from confirm_steady(session.probe)
-            session.checking = False
+        session.checking = False
+    with suppress(BudgetSpent):
         yield from steps
     if session.check is not None:
         return
