@@ -33,12 +33,16 @@ class Regulator:
     residual : float
         The Riccati equation's relative residual. For ``"projection"``, the share of the closed
         loop's response that leaves the subspace.
+    x_ss, u_ss : ndarray or None
+        The plant's steady state; None for a linear model, whose states are deviations.
     """
 
     K: Array
     cost: float
     method: str
     residual: float
+    x_ss: Array | None = None
+    u_ss: Array | None = None
 
     def __repr__(self) -> str:
         shape = f"K {self.K.shape[0]}×{self.K.shape[1]}"

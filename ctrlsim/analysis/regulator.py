@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from ctrlsim.analysis.newton import SparseProblem
 from ctrlsim.analysis.problem import DenseProblem, Regulator
 from ctrlsim.analysis.projection import ProjectedProblem
 from ctrlsim.errors import InputError
+from ctrlsim.plant import Plant
 
 Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem
 
@@ -50,7 +52,10 @@ def lqr(plant: Any, Q: Any = None, R: Any = None, N: Any = None, *, C: Any = Non
         If a mode cannot be stabilised, or a weight is not definite. The message names it.
     """
     model = as_model(plant)
-    return pose(model, Cost.of(model, Q, R, N, C)).optimum()
+    regulator = pose(model, Cost.of(model, Q, R, N, C)).optimum()
+    if isinstance(plant, Plant):
+        return dataclasses.replace(regulator, x_ss=plant.x_ss, u_ss=plant.u_ss)
+    return regulator
 
 
 def pose(model: Linearization, cost: Cost) -> Problem:

@@ -158,3 +158,12 @@ def test_a_black_box_gets_the_optimal_cost_by_projection():
     assert found.method == "projection"
     assert found.cost == pytest.approx(cost, rel=1e-4)
     assert abs(cs.poles(known, found, 1)[0]) < 1
+
+
+def test_a_regulator_holds_the_plant_at_its_own_steady_state():
+    plant = cs.Plant(lambda x, u: x - 3 + u - 2, [3], [2], 0)
+    d = cs.Diagram()
+    d.add("plant", cs.blocks.PlantBlock(plant, x0=0))
+    d.add("gain", cs.blocks.FeedbackGain(cs.lqr(plant)))
+    d.connect("plant.x", "gain", "plant.u")
+    assert cs.simulate(d, 20)["plant.x"][-1] == pytest.approx(3, abs=1e-4)
