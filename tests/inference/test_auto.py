@@ -45,7 +45,7 @@ FILES = {"power_network": "bips98_606.mat", "cylinder_wake": "cylinderwake__mats
         ("tubular_reactor", (4, 6), 35),
         ("power_network", (16, 30), 250),
         pytest.param("crystal_clusters", (24,), 330, marks=pytest.mark.slow),
-        # The wake's check takes 600 to 660 queries, depending on the seed.
+        # Over seeds 0 to 9 the wake takes 649 to 681 queries in all.
         pytest.param("cylinder_wake", (8, 10), 700, marks=pytest.mark.slow),
     ],
 )
