@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ctrlsim._checks import Array, Matrix
+from ctrlsim._vectors import irregular
 from ctrlsim.analysis.differences import DENSE_LIMIT
 from ctrlsim.plant.factor import NEAR_DIAGONAL, nearly_symmetric
 
@@ -83,7 +84,7 @@ def _saddle_point(M: Matrix) -> tuple[Any, Array] | None:
         lu = splu(M, relax=1, **NEAR_DIAGONAL | {"permc_spec": "NATURAL"})
     except RuntimeError:
         return None
-    probe = np.cos(np.arange(order.size, dtype=float) ** 2)
+    probe = irregular(order.size)
     solution = lu.solve(probe)
     exact = np.abs(probe - M @ solution).max() <= 1e-13 * np.abs(solution).max()
     return (lu, order) if exact else None

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from ctrlsim.inference import certificate
 from ctrlsim.inference.check import out_of_reach
+from ctrlsim.inference.designer import GROWTH
 from ctrlsim.inference.krylov import Arnoldi
 from ctrlsim.inference.planning import modal_gain
 from ctrlsim.inference.probe import Probe
@@ -46,7 +47,7 @@ class AdjointDesigner:
 
     def repair(self, outcome: Outcome) -> bool:
         """Look further for modes. Return False if there is nowhere left to look."""
-        self._goal = math.ceil(1.6 * self._space.k) if self._space else 0
+        self._goal = math.ceil(GROWTH * self._space.k) if self._space else 0
         return self.progressing or self._scale is not self.probe.scale
 
     def needs_no_gain(self, outcome: Outcome) -> bool:
@@ -67,7 +68,7 @@ class AdjointDesigner:
         eigenvalues = np.linalg.eigvals(T)
         if not count:
             bound = certificate.bound(H, R, space.beta, region.boundary(eigenvalues))
-            session.K = probe.lift(probe.gain(None))
+            session.K = session.no_gain()
             session.log("learn", space.k, projection_error=bound.residual)
             return bound.residual < 0.1
         residual = float(np.linalg.norm(R @ Z[:, :count]))
@@ -81,14 +82,10 @@ class AdjointDesigner:
         lengths = np.linalg.norm(B, axis=0)
         lengths[lengths == 0] = 1.0
         A, G = T[:count, :count].T, Z[:, :count].T @ B / lengths
-        reach, value = min(
-            (
-                np.linalg.svd(np.hstack([(v * np.eye(count) - A) / size, G]), compute_uv=False)[-1],
-                i,
-                v,
-            )[::2]
-            for i, v in enumerate(np.linalg.eigvals(A))
-        )
+        values = np.linalg.eigvals(A)
+        pencils = (np.hstack([(v * np.eye(count) - A) / size, G]) for v in values)
+        reaches = [np.linalg.svd(pencil, compute_uv=False)[-1] for pencil in pencils]
+        reach, value = min(reaches), values[np.argmin(reaches)]
         if reach <= max(1e-12, 100 * residual / rate):
             if residual > 1e-14 * size and self.progressing:
                 return False

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim._checks import Array
+from ctrlsim._vectors import irregular
 from ctrlsim.inference.region import GRID_SLACK, Region
 
 DENSITY = 0.81
@@ -121,11 +122,11 @@ def mode(H: Array, R: Array, value: complex) -> Mode:
     lu, pivots, _ = factor(shifted)
     tiny = np.flatnonzero(np.abs(lu.diagonal()) < 1e-3 * nudge)
     lu[tiny, tiny] = 1e-3 * nudge
-    right = left = np.cos(np.arange(len(H)) ** 2.0)
+    right = left = irregular(len(H))
     for _ in range(2):
         right = _unit(scipy.linalg.lu_solve((lu, pivots), right, check_finite=False))
         left = _unit(scipy.linalg.lu_solve((lu, pivots), left, trans=2, check_finite=False))
-    overlap = max(abs(np.vdot(left, right)), 1e-16)
+    overlap = max(float(abs(np.vdot(left, right))), 1e-16)
     return Mode(complex(value), right, float(np.linalg.norm(R @ right)), 1 / overlap)
 
 

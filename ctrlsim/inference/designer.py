@@ -63,7 +63,7 @@ class Designer:
             if self.model is not None and self.model.k:
                 self._replan(self.model)
         if self.session.K is None and self.session.verify and self.session.remaining > 0:
-            self.session.K = self.probe.lift(self.probe.gain(None))
+            self.session.K = self.session.no_gain()
         self.progressing = self.session.queries > before
         self._idle_rounds = 0 if self.progressing else self._idle_rounds + 1
 
@@ -114,7 +114,7 @@ class Designer:
         session = self.session
         if not model.k:
             if not model.B.any():
-                session.K = self.probe.lift(self.probe.gain(None))
+                session.K = self.session.no_gain()
                 return None
             strongest = np.linalg.svd(model.B, full_matrices=False)[2][:1].T
             return Plan(None, model.B @ strongest, math.inf, math.nan)

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim._vectors import input_sizes
 from ctrlsim.inference.check import Checker
 from ctrlsim.inference.planning import Cost, plan
 from ctrlsim.inference.probe import Probe, rms
@@ -35,7 +36,7 @@ class Trajectory:
         self.probe, self.session = probe, probe.session
         session = self.session
         self.x = probe.baseline if session.dt else session.x_ss
-        sizes = np.where(session.u_ss != 0, np.abs(session.u_ss), 1.0)
+        sizes = input_sizes(session.u_ss)
         self.dither = np.minimum(max(10 * probe.step, 1e-6) * sizes, 0.1 * probe.max_input)
         self.input_unit = self.dither
         self.interval = math.nan

@@ -11,6 +11,7 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim._parallel import Parcel, check_executor
+from ctrlsim._vectors import weighted_norm
 from ctrlsim.errors import FileError, PlantError
 from ctrlsim.inference.learner import Learner
 from ctrlsim.inference.session import Request, Sample
@@ -171,7 +172,7 @@ def _confirm_plant(plant: Plant, journal: Journal, driven: bool) -> None:
     )
 
     def size(vector: Array) -> float:
-        return float(np.sqrt(plant.weights @ vector**2))
+        return weighted_norm(plant.weights, vector)
 
     miss = size(answer(plant, witness).y - (y - _NUDGE * (y - rest)))
     single = np.array_equal(y, y.astype(np.float32))

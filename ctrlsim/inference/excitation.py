@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim._vectors import input_sizes, weighted_norm
 from ctrlsim.errors import PlantError
 from ctrlsim.inference.session import Asking, Sample, Session
 
@@ -113,7 +114,7 @@ class Excitation:
 
 def norm(session: Session, deviation: Array) -> float:
     """Return the size of a state's deviation in the plant's weights."""
-    return math.sqrt(session.weights @ deviation**2)
+    return weighted_norm(session.weights, deviation)
 
 
 def first_sample(
@@ -129,7 +130,7 @@ def first_sample(
     scale = float(np.abs(x_ss[differential]).max()) or 1.0
     default = DOUBLE if x_ss.any() or u_ss.any() else AT_ORIGIN
     # One step seldom passes on an input at full size, hence the factor.
-    inputs = 10 * (size or default) * np.where(u_ss != 0, np.abs(u_ss), 1.0)
+    inputs = 10 * (size or default) * input_sizes(u_ss)
     correction, too_far = 1.0, math.inf
     for _ in range(5):
         inputs = inputs * correction

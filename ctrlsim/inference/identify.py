@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, dense
+from ctrlsim._vectors import input_sizes
 from ctrlsim.errors import InputError
 from ctrlsim.inference.design import Design
 from ctrlsim.inference.excitation import DOUBLE, SINGLE
@@ -44,7 +45,7 @@ def identify(design: Design, plant: Plant) -> Any:
 def _input_matrix(plant: Plant) -> Array:
     """Return ``B`` by one query an input."""
     rest = plant.x_ss if plant.dt else 0.0
-    sizes = np.where(plant.u_ss != 0, np.abs(plant.u_ss), 1.0)
+    sizes = input_sizes(plant.u_ss)
     # Between the steps for single and double precision, since no query is spent on telling which.
     steps = np.sqrt(10 * DOUBLE * SINGLE) * sizes
     columns = [plant(plant.x_ss, plant.u_ss + du) - rest for du in np.diag(steps)]

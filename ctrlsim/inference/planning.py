@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim._checks import Array, Matrix, as_weight, dense
+from ctrlsim._vectors import irregular
 from ctrlsim.errors import InputError
 from ctrlsim.inference.certificate import Mode, mode
 from ctrlsim.inference.krylov import real_direction
@@ -150,7 +151,7 @@ def unreached(model: Projection, region: Region, error: float) -> Unreached | No
         effects = np.linalg.svd(left[:, null].conj().T @ model.G, compute_uv=False)
         shown = effects[-1] if len(effects) == null.sum() else 0.0
         # A mode that one irregular mixture of the inputs misses is missed by each of them.
-        mixture = np.cos(np.arange(1.0, model.G.shape[1] + 1) ** 2)
+        mixture = irregular(model.G.shape[1] + 1)[1:]
         c = right[~null].conj().T @ (
             left[:, ~null].conj().T @ (model.G @ mixture) / strengths[~null]
         )

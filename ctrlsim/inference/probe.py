@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_number, as_vector
+from ctrlsim._vectors import irregular
 from ctrlsim.errors import InputError
 from ctrlsim.inference.session import Asking, Request, Session
 
@@ -156,7 +157,7 @@ class Probe:
 
     def lift(self, gain: Array) -> Array:
         """Return a gain in the plant's own units: the inverse of `gain`."""
-        K = np.zeros((self.session.u_ss.size, self.session.x_ss.size))
+        K = self.session.no_gain()
         K[:, self.active] = gain / self.scale
         return K
 
@@ -213,7 +214,7 @@ class Probe:
     def takes_steps(self) -> Asking[bool]:
         """Tell whether implicit steps are offered, and the plant is stiff enough to need them."""
         if self.stiff is None:
-            v = np.cos(np.arange(self.size) ** 2.0)
+            v = irregular(self.size)
             fastest = rms((yield from self.apply(v, 0 * self.session.u_ss))) / rms(v) or 1.0
             # Only a mode that is about _STIFF times slower than the fastest outlasts such a step.
             once = yield from self.smooth(v, None, _STIFF / fastest)
@@ -233,7 +234,7 @@ class Probe:
         room = 3 * usual if abs(factor) <= 3 else abs(factor) * usual
         # An eigenvector's sign depends on the machine. A query's must not, for a journal's sake.
         both = np.concatenate([v, u])
-        sign = math.copysign(1.0, both @ np.cos(np.arange(both.size) ** 2.0))
+        sign = math.copysign(1.0, both @ irregular(both.size))
         return sign * factor * usual * self.allowed(room * self.embed(v), room * u)
 
     def _request(self, v: Array, u: Array, length: float) -> Request:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, as_count, as_matrix, as_number, dense
+from ctrlsim._vectors import input_sizes, weighted_norm
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.inference.design import Design
 from ctrlsim.plant import Plant
@@ -75,7 +76,7 @@ def recovery(
 def _usual_directions(plant: Plant, seed: int) -> Array:
     """Return the direction in which each input pushes the state, and two random ones."""
     rest = plant(plant.x_ss, plant.u_ss)
-    steps = 1e-4 * np.diag(np.where(plant.u_ss != 0, np.abs(plant.u_ss), 1.0))
+    steps = 1e-4 * np.diag(input_sizes(plant.u_ss))
     pushes = [plant(plant.x_ss, plant.u_ss + du) - rest for du in steps]
     randoms = np.random.default_rng(seed).standard_normal((2, plant.n_states))
     directions = np.vstack([pushes, randoms]).T * (plant.weights > 0)[:, None]
@@ -87,7 +88,7 @@ def _recovers(plant: Plant, K: Array, disturbance: Array, horizon: float) -> boo
         return plant(x, plant.u_ss - K @ (x - plant.x_ss))
 
     def size(deviation: Array) -> float:
-        return math.sqrt(plant.weights @ deviation**2)
+        return weighted_norm(plant.weights, deviation)
 
     loop = Plant(closed, plant.x_ss, plant.u_ss, plant.dt, plant.weights, name=plant.name)
     x: Any = plant.x_ss + disturbance

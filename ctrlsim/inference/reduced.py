@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim._checks import Array
+from ctrlsim._vectors import input_sizes
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.krylov import orthogonalise
 from ctrlsim.inference.probe import UNCONFIRMED_STEP, Probe, rms
@@ -81,9 +82,7 @@ class Reduced:
         count = int(
             min(self.B.shape[1], max(1, session.remaining - max(1, session.remaining // 4)))
         )
-        steps = np.where(session.u_ss != 0, np.abs(session.u_ss), 1.0) * max(
-            UNCONFIRMED_STEP, probe.step
-        )
+        steps = input_sizes(session.u_ss) * max(UNCONFIRMED_STEP, probe.step)
         if count < len(steps):
             self.caveat = f"The budget let only the first {count} of {len(steps)} inputs be used."
         todo, still = list(range(count)), np.zeros(probe.size)

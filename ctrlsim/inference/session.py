@@ -109,6 +109,10 @@ class Session:
             limit, spent = self.max_queries, self.queries
         return math.inf if limit is None else limit - spent
 
+    def no_gain(self) -> Array:
+        """Return the gain ``K = 0``."""
+        return np.zeros((self.u_ss.size, self.x_ss.size))
+
     def control(self, x: Array) -> Array:
         """Return the current gain's input ``u_ss − K (x − x_ss)``."""
         return self.u_ss.copy() if self.K is None else self.u_ss - self.K @ (x - self.x_ss)

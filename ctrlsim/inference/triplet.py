@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim._vectors import weighted_norm
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.excitation import Excitation
 from ctrlsim.inference.informativity import EPS, Finding, find_gain
@@ -130,7 +131,7 @@ class Triplet:
         for _ in range(2):
             part = frame @ (weights * rest)
             coordinates, rest = coordinates + part, rest - part @ frame
-        size = np.sqrt(weights @ rest**2)
+        size = weighted_norm(weights, rest)
         if size <= 1e-14 * np.linalg.norm(coordinates):
             return coordinates
         if used == len(self._frame):

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
+from ctrlsim._vectors import irregular
 from ctrlsim.errors import PlantError
 from ctrlsim.plant.factor import Factor, SingularError
 
@@ -49,7 +50,7 @@ class Derivative:
         self._hidden = self._constraints & (abs(self._J) @ self._algebraic.astype(float) == 0)
         self._factor = self._factorise(self._J)
         # A state that keeps a curved constraint does not show its curvature; a nearby one does.
-        self._generic = 1.5 + np.cos(np.arange(plant.n_states, dtype=float) ** 2)
+        self._generic = 1.5 + irregular(plant.n_states)
         nearby = plant.x_ss + 1e-3 * (np.abs(plant.x_ss) + 1) * self._generic
         self._curved = plant._g(nearby) != self._g_ss
         if plant.B[self._hidden].any():

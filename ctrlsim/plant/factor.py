@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
+from ctrlsim._vectors import irregular
 from ctrlsim.errors import PlantError
 
 NEAR_DIAGONAL: dict[str, Any] = {
@@ -36,7 +37,7 @@ class Factor:
         M.data *= self._rows[rows]
         self._columns = _scales(columns, M.data, n, "column")
         M.data *= self._columns[columns]
-        probe = np.cos(np.arange(n, dtype=float) ** 2)
+        probe = irregular(n)
         # Pivots that stay near the diagonal halve the fill of a PDE's LU. They are less safe,
         # so a trial solve checks them, and partial pivoting is the fall-back.
         for settings in (NEAR_DIAGONAL, {}) if nearly_symmetric(M) else ({},):
