@@ -17,8 +17,8 @@ import sys
 
 import ctrlsim as cs
 from ctrlsim import library
-from ctrlsim.analysis.cost import Cost
-from ctrlsim.analysis.regulator import pose
+from ctrlsim.analysis.lq.cost import Cost
+from ctrlsim.analysis.lq.regulator import pose
 from ctrlsim.plot import style
 
 PLANTS = ("heat_flow", "power_network", "tubular_reactor", "crystal_clusters", "cylinder_wake")

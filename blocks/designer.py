@@ -16,9 +16,9 @@ from ctrlsim.diagram import Block, Change, Connect, Diagram, ResetState, SetPara
 from ctrlsim.diagram.edits import Edit
 from ctrlsim.errors import InputError, WiringError
 from ctrlsim.inference.design import Design
-from ctrlsim.inference.driver import answer
-from ctrlsim.inference.learner import Learner
-from ctrlsim.inference.session import Request
+from ctrlsim.inference.protocol.driver import answer
+from ctrlsim.inference.protocol.learner import Learner
+from ctrlsim.inference.protocol.session import Request
 from ctrlsim.inference.stabilization import _with_offers
 
 _ALONG_A_TRAJECTORY = ("ici", "continf")

@@ -16,8 +16,8 @@ from ctrlsim.blocks._parameters import as_signal, label, store
 from ctrlsim.diagram import Block, Change, Signal
 from ctrlsim.diagram.block import method_of
 from ctrlsim.errors import InputError
-from ctrlsim.io.fmu_file import FMUFile, Interface, is_real, size_of
-from ctrlsim.io.fmu_instance import EventOutcome, Group, Instance, start_values
+from ctrlsim.io.fmu.description import FMUFile, Interface, is_real, size_of
+from ctrlsim.io.fmu.instance import EventOutcome, Group, Instance, start_values
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 from ctrlsim._checks import Array, as_array
 from ctrlsim.blocks._parameters import choice, increasing, label, numbers, signals, store
 from ctrlsim.diagram import Block, Signal
-from ctrlsim.engine.clocks import rational
+from ctrlsim.engine.run.clocks import rational
 from ctrlsim.errors import InputError
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ctrlsim.analysis import lqr as lqr
     from ctrlsim.analysis import poles as poles
     from ctrlsim.analysis import trim as trim
-    from ctrlsim.analysis.export import to_control as to_control
+    from ctrlsim.analysis.linear.control_system import to_control as to_control
     from ctrlsim.diagram import Block as Block
     from ctrlsim.diagram import Change as Change
     from ctrlsim.diagram import Connect as Connect
@@ -48,7 +48,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# In a checkout, `blocks` and `library` lie beside this folder; a wheel has them inside it.
+# A checkout without symbolic links, as on Windows, has `blocks` and `library` only beside this
+# folder.
 _checkout = _path.dirname(__path__[0])
 if not _path.isdir(_path.join(__path__[0], "blocks")):
     __path__.append(_checkout)

@@ -2,13 +2,10 @@
 
 import pkgutil
 import re
-import shutil
-import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 _OUTSIDE = re.compile(r"\[([^\]]*)\]\(\.\./(?!examples/)[^)]*\)")
-_wheel_layout = None
 
 
 def listed_names(text):
@@ -16,25 +13,6 @@ def listed_names(text):
     cells = re.findall(r"^\|([^|]*)\|", text, re.MULTILINE)
     names = [name for cell in cells for name in re.findall(r"`([\w.]+)`", cell)]
     return [f"ctrlsim.{name.removeprefix('cs.')}" for name in names]
-
-
-def on_config(config):
-    """Lay the source out as the wheel does, with blocks and library inside the package."""
-    global _wheel_layout
-    _wheel_layout = tempfile.TemporaryDirectory()
-    package, caches = Path(_wheel_layout.name) / "ctrlsim", shutil.ignore_patterns("__pycache__")
-    shutil.copytree(ROOT / "ctrlsim", package, ignore=caches)
-    for name in ("blocks", "library"):
-        shutil.copytree(ROOT / name, package / name, ignore=caches)
-    config.plugins["mkdocstrings"].config.handlers["python"]["paths"] = [_wheel_layout.name]
-
-
-on_config.mkdocs_priority = 50  # before mkdocstrings reads its settings
-
-
-def on_shutdown():
-    if _wheel_layout:
-        _wheel_layout.cleanup()
 
 
 def on_files(files, config):

@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import Any
 
-from ctrlsim.analysis.comparison import compare
-from ctrlsim.analysis.eigenvalues import poles
-from ctrlsim.analysis.linear import Linearization
-from ctrlsim.analysis.linearization import linearize
-from ctrlsim.analysis.problem import Regulator
-from ctrlsim.analysis.regulator import lqr
-from ctrlsim.analysis.table import Comparison, Row
+from ctrlsim.analysis.comparison.comparing import compare
+from ctrlsim.analysis.comparison.summary import Comparison, Row
+from ctrlsim.analysis.linear.linear_model import Linearization
+from ctrlsim.analysis.linear.linearization import linearize
+from ctrlsim.analysis.lq.problem import Regulator
+from ctrlsim.analysis.lq.regulator import lqr
+from ctrlsim.analysis.spectrum.eigenvalues import poles
 from ctrlsim.analysis.trimming import OperatingPoint, trim
 
 __all__ = [
@@ -31,4 +31,4 @@ def __getattr__(name: str) -> Any:
     # Only diagrams need the engine, so the poles of a plant do not wait for its import.
     if name != "to_control":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module(f"{__name__}.export").to_control
+    return import_module(f"{__name__}.linear.control_system").to_control

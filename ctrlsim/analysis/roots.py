@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lgmres
 
 from ctrlsim._checks import Array, Matrix, dense
-from ctrlsim.analysis.differences import DENSE_LIMIT, Function
-from ctrlsim.analysis.factors import Factors, regular
+from ctrlsim.analysis.linear.differences import DENSE_LIMIT, Function
+from ctrlsim.analysis.spectrum.factors import Factors, regular
 from ctrlsim.errors import PlantError
 
 

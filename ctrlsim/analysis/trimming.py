@@ -13,13 +13,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix, suggest
 from ctrlsim.analysis import roots
-from ctrlsim.analysis.linearization import dynamics, for_diagrams, is_diagram, output_slopes
-from ctrlsim.analysis.signals import Layout
+from ctrlsim.analysis.layout import Layout
+from ctrlsim.analysis.linear.linearization import dynamics, for_diagrams, is_diagram, output_slopes
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.plant import DescriptorPlant, Plant, as_plant
 
 if TYPE_CHECKING:
-    from ctrlsim.analysis.ports import Between, Names
+    from ctrlsim.analysis.linear.ports import Between, Names
 
 _TOLERANCE = 1e-6  # loose enough for a simulator in single precision; Newton goes as far as it can
 
@@ -111,7 +111,7 @@ def trim(
         If none is found. The message names the equation that is furthest from holding.
     """
     if is_diagram(system):
-        from ctrlsim.analysis.ports import Between, listed
+        from ctrlsim.analysis.linear.ports import Between, listed
 
         ports = listed(outputs)
         if not ports and isinstance(hold_y, Mapping):

@@ -21,7 +21,7 @@ _COMMANDS = {
     "compare": "compare",
     "ask": "ask",
     "tell": "tell",
-    "reproduce": "reproduce",
+    "reproduce": "reproduce.command",
     "list": "listing",
 }
 _EPILOG = """\

@@ -16,8 +16,8 @@ from ctrlsim.errors import FileError, InputError
 
 if TYPE_CHECKING:
     from ctrlsim.inference import Learner
-    from ctrlsim.inference.journal import Journal
-    from ctrlsim.inference.session import Request
+    from ctrlsim.inference.protocol.journal import Journal
+    from ctrlsim.inference.protocol.session import Request
 
 PATIENCE = 120.0
 """Jobs that end together take turns at the journal, and wait this many seconds for theirs."""
@@ -59,7 +59,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Replay the journal, and hand out what is open."""
-    from ctrlsim.inference.journal import Journal
+    from ctrlsim.inference.protocol.journal import Journal
     from ctrlsim.io.atomic import as_path
     from ctrlsim.io.exchange import QUERY_SUFFIXES
 

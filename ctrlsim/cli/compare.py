@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     """Print the table. The status is 1 if one of the gains does not stabilise."""
     from ctrlsim._checks import as_number, as_vector
     from ctrlsim.analysis import compare
-    from ctrlsim.analysis.table import FORMATS
+    from ctrlsim.analysis.comparison.summary import FORMATS
 
     check_file(args, "out", FORMATS, "a table")
     check_file(args, "plot", FIGURES, "a figure")

@@ -72,7 +72,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Read the logs, say how they were read, and infer. Only an informative log's gain is saved."""
-    from ctrlsim.inference.recorded import infer
+    from ctrlsim.inference.data.recorded import infer
     from ctrlsim.io import load_log
 
     check_gain_file(args)

@@ -17,7 +17,7 @@ from ctrlsim._checks import suggest
 from ctrlsim.cli.targets import POINT, build
 from ctrlsim.cli.values import flags_of
 from ctrlsim.errors import InputError, PlantError
-from ctrlsim.io.variables import existing
+from ctrlsim.io.named_arrays import existing
 from ctrlsim.plant import Plant, as_plant
 
 scripts: list[ModuleType] = []

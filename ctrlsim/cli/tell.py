@@ -11,7 +11,7 @@ from ctrlsim.cli.output import emit
 from ctrlsim.errors import FileError, InputError
 
 if TYPE_CHECKING:
-    from ctrlsim.inference.journal import Journal
+    from ctrlsim.inference.protocol.journal import Journal
 
 
 def add_parser(subparsers: Any) -> None:
@@ -34,8 +34,8 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Check the answer and store it. A refused answer leaves its query open."""
-    from ctrlsim.inference.journal import Journal
-    from ctrlsim.inference.session import Sample
+    from ctrlsim.inference.protocol.journal import Journal
+    from ctrlsim.inference.protocol.session import Sample
     from ctrlsim.io.atomic import as_path
     from ctrlsim.io.exchange import read_answer
     from ctrlsim.plant.base import checked_answer

@@ -12,15 +12,15 @@ import numpy as np
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.diagram import Block, Change, Connect, Diagram, Port, Signal, Subsystem
 from ctrlsim.diagram.block import method_of
-from ctrlsim.engine.clocks import Edges
-from ctrlsim.engine.events import Watch
-from ctrlsim.engine.jacobian import LocalSlopes, assemble
-from ctrlsim.engine.lowrank import LowRank
-from ctrlsim.engine.nodes import Node
-from ctrlsim.engine.program import Program, block_diagonal
+from ctrlsim.engine.compile.jacobian import LocalSlopes, assemble
+from ctrlsim.engine.compile.nodes import Node
+from ctrlsim.engine.compile.program import Program, block_diagonal
+from ctrlsim.engine.compile.variables import Call, Var, offsets, vector
 from ctrlsim.engine.result import PortNames
-from ctrlsim.engine.variables import Call, Var, offsets, vector
+from ctrlsim.engine.run.clocks import Edges
+from ctrlsim.engine.run.events import Watch
 from ctrlsim.errors import WiringError
+from ctrlsim.numerics.lowrank import LowRank
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from ctrlsim._checks import Array, as_number, as_vector, suggest
 from ctrlsim._progress import progress_bar
 from ctrlsim.diagram import Diagram, Edit
-from ctrlsim.engine.failures import explain
-from ctrlsim.engine.flow import ADAPTIVE, FIXED
-from ctrlsim.engine.recorder import NEAR, NotFinite
 from ctrlsim.engine.result import Result
-from ctrlsim.engine.scheduler import Scheduler
-from ctrlsim.engine.stepper import Settings, StepFailure
+from ctrlsim.engine.run.failures import explain
+from ctrlsim.engine.run.flow import ADAPTIVE, FIXED
+from ctrlsim.engine.run.recorder import NEAR, NotFinite
+from ctrlsim.engine.run.scheduler import Scheduler
+from ctrlsim.engine.solvers.stepper import Settings, StepFailure
 from ctrlsim.errors import InputError, SimulationError
 
 

@@ -157,7 +157,7 @@ class Design:
 
         A design that was loaded from a file needs its ``plant``.
         """
-        from ctrlsim.inference.identify import identify
+        from ctrlsim.inference.paper.identify import identify
 
         return identify(self, self._own_plant(plant))
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, as_count, as_matrix, as_number, dense
-from ctrlsim._vectors import input_sizes, weighted_norm
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.inference.design import Design
+from ctrlsim.numerics.vectors import input_sizes, weighted_norm
 from ctrlsim.plant import Plant
 from ctrlsim.plant.integrate import integrate
 

@@ -12,8 +12,8 @@ import numpy as np
 from ctrlsim._checks import as_matrix, dense
 from ctrlsim.errors import InputError
 from ctrlsim.inference.design import Check, Design
-from ctrlsim.inference.driver import drive
-from ctrlsim.inference.learner import Learner
+from ctrlsim.inference.protocol.driver import drive
+from ctrlsim.inference.protocol.learner import Learner
 from ctrlsim.plant import Plant, as_plant
 
 _FEW_STATES = 200

@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ctrlsim.io.fmu import load_fmu
-    from ctrlsim.io.logs import Log, load_log
+    from ctrlsim.io.fmu.fmu_plant import load_fmu
+    from ctrlsim.io.logs.log import Log, load_log
     from ctrlsim.io.models import load_model
     from ctrlsim.io.results import load_result
 
 _HOMES = {
     "load_model": "models",
-    "load_log": "logs",
-    "Log": "logs",
-    "load_fmu": "fmu",
+    "load_log": "logs.log",
+    "Log": "logs.log",
+    "load_fmu": "fmu.fmu_plant",
     "load_result": "results",
 }
 __all__ = ["Log", "load_fmu", "load_log", "load_model", "load_result"]

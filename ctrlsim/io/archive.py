@@ -11,7 +11,7 @@ import numpy as np
 from ctrlsim._checks import Array
 from ctrlsim.errors import FileError
 from ctrlsim.io.atomic import PathLike, as_path, atomic_write
-from ctrlsim.io.variables import read_variables
+from ctrlsim.io.named_arrays import read_variables
 
 ARCHIVES = (".npz", ".mat")
 

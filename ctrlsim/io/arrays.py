@@ -12,8 +12,7 @@ from ctrlsim._checks import Array
 from ctrlsim.errors import FileError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike
-from ctrlsim.io.text import read_text
-from ctrlsim.io.variables import (
+from ctrlsim.io.named_arrays import (
     binary_format,
     describe,
     existing,
@@ -24,6 +23,7 @@ from ctrlsim.io.variables import (
     read_variables,
     reading,
 )
+from ctrlsim.io.text import read_text
 
 
 def read_array(path: PathLike, name: str | None, usual: str) -> Any:

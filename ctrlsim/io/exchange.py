@@ -13,8 +13,8 @@ from ctrlsim.errors import FileError
 from ctrlsim.io.archive import ARCHIVES, suffix_of, write_archive
 from ctrlsim.io.arrays import read_array
 from ctrlsim.io.atomic import PathLike, atomic_write
+from ctrlsim.io.named_arrays import binary_format, existing, numbers, read_variables, reading
 from ctrlsim.io.text import read_text
-from ctrlsim.io.variables import binary_format, existing, numbers, read_variables, reading
 
 FORMAT = 1
 QUERY_SUFFIXES = (".txt", ".json", *ARCHIVES)

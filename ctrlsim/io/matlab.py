@@ -14,7 +14,7 @@ import scipy.sparse
 
 from ctrlsim._checks import is_sparse, optional_import
 from ctrlsim.io import limits
-from ctrlsim.io.variables import Unreadable, Variables
+from ctrlsim.io.named_arrays import Unreadable, Variables
 
 _OBJECT = Unreadable(
     "it is a MATLAB object, which only MATLAB can open. Save plain arrays, as from "

@@ -13,7 +13,7 @@ from ctrlsim._checks import Array, Matrix, as_matrix, as_number, dense
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike, as_path
-from ctrlsim.io.variables import (
+from ctrlsim.io.named_arrays import (
     Unreadable,
     Variables,
     describe,

@@ -17,8 +17,8 @@ from ctrlsim._checks import Array, counted, optional_import, suggest
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io.archive import ARCHIVES, read_archive, suffix_of, write_archive
 from ctrlsim.io.atomic import PathLike, atomic_write
+from ctrlsim.io.named_arrays import binary_format, existing, reading
 from ctrlsim.io.text import read_text
-from ctrlsim.io.variables import binary_format, existing, reading
 
 FORMAT = 1
 _RECORDS: dict[str, dict[str, type]] = {

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
-from ctrlsim._vectors import irregular
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics.vectors import irregular
 from ctrlsim.plant.factor import Factor, SingularError
 
 if TYPE_CHECKING:

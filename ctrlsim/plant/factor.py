@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
-from ctrlsim._vectors import irregular
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics.vectors import irregular
 
 NEAR_DIAGONAL: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",

@@ -10,7 +10,7 @@ from support.wiring import TIGHT, at, wire
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
-from ctrlsim.io.fmu_instance import Instance
+from ctrlsim.io.fmu.instance import Instance
 
 versions = pytest.mark.parametrize("version", [2, 3])
 T = np.arange(21) / 10

@@ -7,7 +7,8 @@ import pytest
 
 import ctrlsim as cs
 from ctrlsim import library
-from ctrlsim.cli import main, reproduce_runs
+from ctrlsim.cli import main
+from ctrlsim.cli.reproduce import experiments as reproduce_runs
 
 STORED = Path(__file__).parents[1] / "data" / "reproduction-1.json"
 

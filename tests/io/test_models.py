@@ -13,7 +13,7 @@ from support.matlab import save_v73
 import ctrlsim as cs
 from ctrlsim import library
 from ctrlsim._checks import dense
-from ctrlsim.io.variables import read_variables
+from ctrlsim.io.named_arrays import read_variables
 
 E = np.array([[2.0, 0.1, 0.0], [0.0, 1.0, 0.0], [0.3, 0.0, 4.0]])
 X, U = np.array([1.0, -2.0, 3.0]), np.array([0.7, -1.0])

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from ctrlsim.inference import learner
-from ctrlsim.inference.session import Request
+from ctrlsim.inference.protocol import learner
+from ctrlsim.inference.protocol.session import Request
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Batches:
 def install(monkeypatch, method=Batches):
     """Make ``method="batches"`` known."""
     module = types.SimpleNamespace(Batches=method)
-    monkeypatch.setitem(sys.modules, "ctrlsim.inference.batches", module)
-    monkeypatch.setitem(learner.METHODS, "batches", "Batches")
+    monkeypatch.setitem(sys.modules, "batches", module)
+    monkeypatch.setitem(learner.METHODS, "batches", "batches:Batches")
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Gains beside LQR."""

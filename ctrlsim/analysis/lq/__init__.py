@@ -1,0 +1,1 @@
+"""Linear-quadratic control, at any size."""

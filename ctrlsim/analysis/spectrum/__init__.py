@@ -1,0 +1,1 @@
+"""Eigenvalues of open and closed loops, at any size."""

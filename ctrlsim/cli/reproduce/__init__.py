@@ -1,0 +1,1 @@
+"""``ctrlsim reproduce``: the paper's experiments."""

@@ -1,0 +1,1 @@
+"""From a diagram to a program: its netlist, widths, loops, traces and Jacobians."""

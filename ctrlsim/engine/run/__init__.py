@@ -1,0 +1,1 @@
+"""A run: its clocks, events, delays, edits and records."""

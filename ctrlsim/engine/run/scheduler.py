@@ -1,0 +1,332 @@
+"""The rules of time: flow to the next instant, and do there what is due, in a fixed order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from time import monotonic
+from typing import Any
+
+from ctrlsim._checks import Array, suggest
+from ctrlsim.diagram import Change, Diagram, Edit, ResetState, SetParameter
+from ctrlsim.diagram.block import method_of
+from ctrlsim.engine.compile.nodes import Node
+from ctrlsim.engine.compile.program import Program, State
+from ctrlsim.engine.compile.variables import zero_like
+from ctrlsim.engine.result import Event, Result, Rewiring
+from ctrlsim.engine.run.clocks import SAME, Edges
+from ctrlsim.engine.run.delay_lines import Delays
+from ctrlsim.engine.run.events import Flip, Watch, apply_change
+from ctrlsim.engine.run.flow import Flow
+from ctrlsim.engine.run.recorder import NEAR, Recorder
+from ctrlsim.engine.run.rewiring import absolute, check_state_size, edited, recompiled, retune
+from ctrlsim.engine.run.ticking import can_tick_fast, compile_ticks
+from ctrlsim.engine.solvers.radau import Radau
+from ctrlsim.engine.solvers.stepper import Settings
+from ctrlsim.errors import InputError, SimulationError, WiringError
+
+# Compiling the fast loop pays from about this many ticks on.
+FEWEST_FAST_TICKS = 30
+MOST_EDIT_ROUNDS = 100
+CALLER = "the caller"
+
+
+class Scheduler:
+    """One run of a diagram.
+
+    Attributes
+    ----------
+    halt : list
+        Put anything in it to end `advance` at the next point from which it can go on.
+    in_instant : bool
+        Whether an instant is half done, so that the run could not go on after an exception.
+    """
+
+    def __init__(
+        self, diagram: Diagram, settings: Settings, record: list[str] | None, t_eval: Array | None
+    ) -> None:
+        self.settings = settings
+        self.initial = self.diagram = diagram.copy()
+        self.halt: list[Any] = []
+        self.events: list[Event] = []
+        self.rewirings: list[Rewiring] = []
+        self.stopped_by: str | None = None
+        self.started = self.in_instant = False
+        self._logged = -math.inf
+        self._batch = 64
+        program = Program(self.diagram)
+        self.recorder = Recorder(program, record, t_eval)
+        self._install(program, None)
+
+    def _install(self, program: Program, old: Flow | None) -> None:
+        self.program = program
+        program.namespace["halt"] = self.halt
+        self.requests: list[tuple[str, Change]] = program.namespace["requests"]
+        self.edges = Edges(program.nodes.values(), program.namespace)
+        self.watch = Watch(program, self.events)
+        self.delays = Delays(program, self.settings, old.delays if old else None)
+        self.flow = Flow(program, self.settings, self.watch, self.delays, self.recorder)
+        self._counters = [
+            (var.name, program.clock_of(node))
+            for node in program.nodes.values()
+            if (var := node.extras.get("tick"))
+        ]
+        self._period = min(program.clocks.periods, default=0) / program.clocks.per_second
+        self._ticks: Callable[..., Any] | None = None
+        if old:
+            self.watch.adopt(old.watch)
+            self.flow.t = old.t
+            self.flow.aim(old.span)
+            self.recorder.bind(program)
+
+    @property
+    def t(self) -> float:
+        return self.flow.t
+
+    def advance(self, until: float, poll: Callable[[], Any], once: bool = False) -> None:
+        """Run to ``until``, and through the instant there if there is one.
+
+        With ``once``, stop after the first instant or solver step. ``poll`` is called now and then.
+        """
+        span = max(self.t, 1.0) if once else until
+        self.flow.aim(span or 1.0)
+        self.watch.rates.time_scale = span or 1.0
+        self.stopped_by = None
+        if not self.started:
+            self._start()
+        next_poll = monotonic() + 0.1
+        while self.t < until * (1 - SAME) and not self.halt and self.stopped_by is None:
+            tick = self.program.clocks.next_time
+            other = min(
+                self.edges.next_time, self.delays.next_time if self.delays.lines else math.inf
+            )
+            if once or tick == math.inf or not self._tick_fast(tick, other, until):
+                instant = tick if tick <= other * (1 + SAME) else other
+                reached = instant <= until * (1 + SAME)
+                jumps = reached and (instant < tick or self._period > self.flow.gap)
+                target = instant if reached else until
+                flips = self.flow.advance(target, poll, once=once, jumps=jumps)
+                if flips or self.flow.before_jump or (reached and self.t >= instant):
+                    self._instant(flips)
+                elif self.t > self._logged:
+                    self._log()
+                if once:
+                    return
+            if monotonic() > next_poll:
+                poll()
+                next_poll = monotonic() + 0.1
+
+    def _log(self) -> None:
+        self.recorder.log_point(self.t, self.flow.X)
+        self._logged = self.t
+
+    def _tick_fast(self, tick: float, other: float, until: float) -> bool:
+        """Do a batch of ticks in the generated loop, if it applies. Say whether any were done."""
+        flow, clocks, recorder = self.flow, self.program.clocks, self.recorder
+        period = self._period
+        if max(period, tick - flow.t) > flow.gap or not can_tick_fast(flow):
+            return False
+        if self.program.n and flow.stepper.h < (tick - flow.t) * (1 - 1e-6):
+            return False
+        if recorder.grid is not None and recorder.grid[recorder.position] < tick * (1 - NEAR):
+            return False
+        latest = min(until * (1 + SAME), other * (1 - 2 * SAME))
+        if latest < tick:
+            return False
+        if self._ticks is None:
+            if until - tick < FEWEST_FAST_TICKS * period:
+                return False
+            self._ticks = compile_ticks(flow)
+        last = min(
+            int(Fraction(latest) * clocks.per_second),
+            min(clocks.coming) + self._batch * min(clocks.periods),
+        )
+        began, before = monotonic(), flow.t
+        self.in_instant = True
+        flow.t, flow.X = self._ticks(flow.t, flow.X, last, flow.gap)
+        if flow.t > before:
+            self._logged = flow.t
+            if monotonic() - began < 0.02:
+                self._batch = min(4 * self._batch, 2**14)
+            self._finish_tick()
+            if len(recorder.pending) > 2**18:
+                recorder.flush()
+        self.in_instant = False
+        return flow.t > before
+
+    def _start(self) -> None:
+        self.in_instant = self.started = True
+        program, flow = self.program, self.flow
+        for node in program.nodes.values():
+            for call in node.output_calls if node.offset else ():
+                inputs = set(node.inputs.values())
+                answer = call.fn(
+                    *call.values(lambda v, inputs=inputs: zero_like(v) if v in inputs else v.value)  # type: ignore[misc]
+                )
+                for var, value in zip(
+                    call.outs, answer if call.outs[1:] else [answer], strict=True
+                ):
+                    var.put(program.namespace, value)
+        self.edges.advance(0.0)
+        if self.watch.active or isinstance(flow.stepper, Radau):
+            due = program.clocks.due(0.0)
+            flow.X = self._evaluator(due)(flow.X)
+        self._instant([])
+
+    def _evaluator(self, due: tuple[bool, ...]) -> Callable[[State], State]:
+        program, t, stepper = self.program, self.t, self.flow.stepper
+        everything = due or self.watch.active or self.delays.lines
+        store = program.evaluate if everything else program.evaluate_held
+
+        def evaluate(X: State) -> State:
+            store(t, X, due)
+            if isinstance(stepper, Radau) and stepper.constraints.size:
+                X = stepper.consistent(t, X)
+                store(t, X, program.clocks.none_due)
+            return X
+
+        return evaluate
+
+    def _settle(self, flips: list[Flip]) -> None:
+        """Evaluate all outputs, and let events take their course."""
+        self.flow.bound = self.t
+        for _ in range(MOST_EDIT_ROUNDS):
+            flow, watch, program = self.flow, self.watch, self.program
+            due = program.clocks.due(flow.t)
+            for name, clock in self._counters:
+                if due[clock]:
+                    program.namespace[name] = program.clocks.tick(clock)
+            if not watch.active:
+                flow.X = self._evaluator(due)(flow.X)
+                return
+            flow.X = watch.resolve(flow.t, flow.X, due, self._evaluator(due), flips)
+            self.stopped_by = self.stopped_by or min(watch.stops, default=None)
+            edits, watch.edits, watch.stops, flips = watch.edits, [], [], []
+            if not edits:
+                return
+            self._edit(edits)
+        raise SimulationError(f"{edits[0][0]} keeps asking for edits at this one instant.")
+
+    def _instant(self, flips: list[Flip]) -> None:
+        """Evaluate the outputs from the old states, log them, update all states, and edit."""
+        self.in_instant = True
+        t = self.t
+        planned = min(self.program.clocks.next_time, self.edges.next_time) <= t * (1 + SAME)
+        self.watch.rates.store_befores(*(self.flow.before_jump or (t, self.flow.X)))
+        planned |= self.flow.before_jump is not None
+        self.edges.advance(t)
+        generation = self.delays.advance(t)
+        self._settle(flips)
+        if t > self._logged:
+            self._log()
+        program = self.program
+        if True in (due := program.clocks.due(t)):
+            program.update(due)
+            program.clocks.advance(due)
+            self._finish_tick()
+        if self.delays.lines:
+            self.delays.mark(t, 0 if planned or flips or not t else generation)
+        self.in_instant = False
+
+    def _finish_tick(self) -> None:
+        """Check the new discrete states, and grant what the updates have asked for."""
+        self.program.check_updates()
+        if not self.requests:
+            return
+        requests = list(self.requests)
+        self.requests.clear()
+        for name, change in requests:
+            self.flow.X = apply_change(self.program, self.program.nodes[name], change, self.flow.X)
+            if change.stop:
+                self.stopped_by = self.stopped_by or name
+        if edits := [(name, edit) for name, change in requests for edit in change.edits]:
+            self._edit_afterwards(edits)
+
+    def check(self, edits: Sequence[Edit]) -> None:
+        """Raise for a wrong name or parameter in edits from outside, and change nothing."""
+        diagram = edited(self.diagram, [absolute(edit, CALLER) for edit in edits])
+        for edit in edits:
+            if isinstance(edit, ResetState):
+                self._node(edit.block)
+            elif isinstance(edit, SetParameter) and edit.block in self.program.nodes:
+                check_state_size(self.program, diagram, edit.block)
+
+    def intervene(self, edits: list[Edit]) -> None:
+        """Make edits from outside, between two calls of `advance`."""
+        self.in_instant = True
+        self._edit_afterwards([(CALLER, edit) for edit in edits])
+        self.delays.mark(self.t, 0)
+        self.in_instant = False
+
+    def _edit_afterwards(self, edits: list[tuple[str, Edit]]) -> None:
+        """Make edits after an instant, each with the name of who asks, and settle again."""
+        self.watch.rates.store_befores(self.t, self.flow.X)
+        self._edit(edits)
+        self._settle([])
+
+    def _edit(self, requests: list[tuple[str, Edit]]) -> None:
+        try:
+            done = [Rewiring(self.t, by, absolute(edit, by)) for by, edit in requests]
+            self._rewire([rewiring.edit for rewiring in done])
+        except InputError as error:
+            askers = ", ".join(dict.fromkeys(by for by, _ in requests))
+            raise SimulationError(
+                f"the edits that {askers} asked for are refused: {error}"
+            ) from error
+        self.rewirings += done
+        self.edges.advance(self.t)
+
+    def _rewire(self, edits: list[Edit]) -> None:
+        structural = [edit for edit in edits if not isinstance(edit, ResetState)]
+        if structural:
+            diagram = edited(self.diagram, structural)
+            tuned = {edit.block for edit in structural if isinstance(edit, SetParameter)}
+            for name in tuned.intersection(self.program.nodes):
+                check_state_size(self.program, diagram, name)
+            only_parameters = all(isinstance(edit, SetParameter) for edit in structural)
+            program, flow = self.program, self.flow
+            if only_parameters and all(retune(program, diagram, name, flow.X) for name in tuned):
+                for name in tuned:
+                    self.edges.forget(program.nodes[name])
+                flow.aim(flow.span)
+            else:
+                program, X = recompiled(program, diagram, self.t, flow.X, tuned)
+                self._install(program, flow)
+                self.flow.X = X
+            self.diagram = diagram
+        for edit in edits:
+            if isinstance(edit, ResetState):
+                self._reset(edit)
+
+    def _node(self, name: str) -> Node:
+        nodes = self.program.nodes
+        if name not in nodes:
+            raise WiringError(f"There is no block {name!r}. {suggest(name, nodes)}")
+        return nodes[name]
+
+    def _reset(self, edit: ResetState) -> None:
+        node = self._node(edit.block)
+        try:
+            self.flow.X = self.program.with_state(node, edit.x, self.flow.X)
+        except ValueError as error:
+            raise InputError(f"cannot {edit}: the edit {error}.") from None
+        if mode := node.extras.get("mode"):
+            mode.put(self.program.namespace, node.first_mode())
+
+    def result(self) -> Result:
+        """Return what has been flushed so far."""
+        designs = {}
+        for name, node in self.program.nodes.items():
+            report = method_of(node.block, "report")
+            if report and (value := report(self.program.state_of(node, self.flow.X))) is not None:
+                designs[name] = value
+        return Result(
+            self.recorder.table(),
+            (self.initial, self.diagram),
+            list(self.events),
+            list(self.rewirings),
+            designs,
+            self.stopped_by,
+            self.flow.stepper.name,
+        )

@@ -1,0 +1,1 @@
+"""Solvers for the continuous states, one a file."""

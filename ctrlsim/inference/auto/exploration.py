@@ -1,0 +1,184 @@
+"""Design from queries that go where the closed loop leaves what is known."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from ctrlsim.inference.auto.planning import Cost, Plan, plan, unreached
+from ctrlsim.inference.auto.reduced import Projection, Reduced
+from ctrlsim.inference.check.checker import out_of_reach
+from ctrlsim.inference.check.probe import Probe
+from ctrlsim.inference.check.region import Region
+from ctrlsim.inference.check.study import Outcome
+from ctrlsim.inference.check.subspaces import orthogonalise
+from ctrlsim.inference.design import Subspace
+from ctrlsim.inference.protocol.session import Asking, BudgetSpent
+
+MOST_DIMENSIONS = 500
+GROWTH = 1.6
+"""After a refutation, the subspace grows by this factor at least."""
+SETTLED = 0.3
+"""A gain that changes by less than this share for a few steps is worth a check."""
+CONVERGED = 0.01
+"""The same where no check follows, or where the gain is to be optimal."""
+SLOW_MODES = 40
+"""How many of a failed check's modes, the least stable ones, are kept for the repair."""
+DEAR_CHECK = 400
+"""After a check of more steps than this, no second one is spent on finding that K = 0 would do."""
+
+
+class Designer:
+    """Learns the plant where the closed loop leaves what is known, and keeps the best gain."""
+
+    def __init__(self, probe: Probe, cost: Cost | None) -> None:
+        self.probe, self.session, self.cost = probe, probe.session, cost
+        self.region = Region(self.session.dt, probe.options.decay_rate)
+        self.hopeless: Outcome | None = None
+        self.progressing = True
+        """Whether the last round learned anything."""
+        self.model: Reduced | None = None
+        self._goal = self._calm = self._idle_rounds = 0
+        self._refuted = False
+        """Whether a check has failed yet."""
+        self._unstable = False
+        """Whether the plant without feedback has been found wanting."""
+
+    def learn(self) -> Asking[None]:
+        """Explore until the gain has settled, nothing is left to learn, or the budget is spent."""
+        before = self.session.queries
+        try:
+            if self.model is None:
+                self.model = Reduced(self.probe)
+                yield from self.model.learn_inputs()
+                self.session.reason = self.model.caveat
+                self._goal = max(4, int(np.count_nonzero(self.model.B.any(axis=0))))
+            self._calm = 0
+            while (step := self._replan(self.model)) is not None:
+                if not (yield from self._explore(self.model, step)):
+                    break
+        except BudgetSpent:
+            if self.model is not None and self.model.k:
+                self._replan(self.model)
+        if self.session.K is None and self.session.verify and self.session.remaining > 0:
+            self.session.K = self.session.no_gain()
+        self.progressing = self.session.queries > before
+        self._idle_rounds = 0 if self.progressing else self._idle_rounds + 1
+
+    def repair(self, outcome: Outcome) -> bool:
+        """Learn from a failed check. Return False if another round could not do better."""
+        model, space, K = self.model, outcome.space, self.session.K
+        self._refuted = True
+        self._unstable |= K is None or not K.any()
+        if model is None or space is None or not model.follow() or model.outdated:
+            self.model = None
+            return True
+        if not model.B.any():
+            self.session.reason = "No input had an effect that could be seen."
+            return False
+        if self._idle_rounds > 1:
+            # Nothing was left to learn and yet the gain failed, so what was learned is too coarse.
+            model.forget()
+        self._goal = math.ceil(GROWTH * max(model.k, 2))
+        known = model.k
+        if not self.probe.options.adjoint:
+            X, MX = space.slow_modes(self.region, SLOW_MODES)
+            model.absorb(X, MX + model.B @ (space.K @ X))
+        self._goal = min(self._goal + model.k - known, MOST_DIMENSIONS)
+        return self._idle_rounds < 4
+
+    def needs_no_gain(self, outcome: Outcome) -> bool:
+        """Tell from a check of the closed loop whether the plant alone is worth checking."""
+        model, space = self.model, outcome.space
+        if self._unstable or self.cost or model is None or space is None or not space.K.any():
+            return False
+        if space.k > DEAR_CHECK or self.probe.options.adjoint or not model.follow():
+            return False
+        # The check's answers give the open loop too, on a far larger subspace than the model's.
+        self._unstable, excess = True, self.region.excess
+        estimate = excess(space.open_loop(model.B, model.V, model.AV)).max()
+        if space.closed or space.k > 100 or self.probe.stiff:
+            return bool(estimate < 0)
+        # From few dimensions it is rough: growth must be plain beside the closed loop's decay.
+        own = excess(np.linalg.eigvals(model.V.T @ model.AV)).max(initial=-np.inf)
+        return bool(max(own, estimate) < abs(excess(outcome.eigenvalues).max(initial=-np.inf)) / 2)
+
+    def subspace(self) -> Subspace | None:
+        """Return the data that the design keeps."""
+        return None if self.model is None or not self.model.k else self.model.subspace()
+
+    def _replan(self, model: Reduced) -> Plan | None:
+        """Update the gain. Return the plan if it is worth going on."""
+        session = self.session
+        if not model.k:
+            if not model.B.any():
+                session.K = self.session.no_gain()
+                return None
+            strongest = np.linalg.svd(model.B, full_matrices=False)[2][:1].T
+            return Plan(None, model.B @ strongest, math.inf, math.nan)
+        model.balance()
+        projection = model.project()
+        least = unreached(projection, self.region, model.error)
+        # A mode that exploring from the inputs came upon is tried with feedback first.
+        if least is not None and least.negligible and self._refuted:
+            if model.magnify(projection.V @ least.mode.vector):
+                return self._replan(model)
+            outcome = out_of_reach(
+                self.region, least.mode, least.reach, model.error, model.complete
+            )
+            if outcome.verdict == "refuted" or self._idle_rounds > 1:
+                self.hopeless = outcome
+                return None
+        step = plan(projection, self.region, self.probe, self.cost)
+        doubtful = least is not None and not least.negligible and least.direction.any()
+        if least is not None and doubtful:
+            step = Plan(step.K, least.direction[:, None], math.inf, step.rate)
+        change = self._adopt(step, projection)
+        session.log("learn", model.k, projection_error=step.leak, gain_change=change)
+        return None if self._finished(model.k, step, math.inf if doubtful else change) else step
+
+    def _adopt(self, step: Plan, projection: Projection) -> float:
+        """Make a plan's gain the session's, and return how much that changed it."""
+        session, probe = self.session, self.probe
+        if step.K is None:
+            return math.inf
+        old, new = probe.gain(session.K), step.K
+        margin = 100 * self.model.error if self.model else 0.0
+        complete = step.leak < 1e-4 and not self._unstable and self.cost is None
+        if complete and self.region.excess(np.linalg.eigvals(projection.H)).max() < -margin:
+            new = np.zeros_like(new)
+        session.K = probe.lift(new)
+        # Measured by what the inputs do, so that their units do not matter.
+        effect = np.linalg.pinv(projection.inputs)
+        return float(np.linalg.norm(effect @ (new - old)) / (np.linalg.norm(effect @ new) or 1.0))
+
+    def _finished(self, k: int, step: Plan, change: float) -> bool:
+        session = self.session
+        exact = self.cost is not None or not session.verify
+        self._calm = self._calm + 1 if change < (CONVERGED if exact else SETTLED) else 0
+        if not step.directions.size or k >= MOST_DIMENSIONS or step.leak < 1e-6:
+            return True
+        if exact and session.max_queries is not None:
+            return False
+        if step.leak < 1e-3 and change < CONVERGED:
+            return True
+        patient = k < (150 if exact else max(2 * self._goal, 40)) or step.leak == math.inf
+        return k >= self._goal and (self._calm >= np.clip(k // 4, 2, 5) or not patient)
+
+    def _explore(self, model: Reduced, step: Plan) -> Asking[bool]:
+        """Query along a plan. A large model takes several steps a plan, as plans grow dear."""
+        before, queue = model.k, deque(step.directions.T)
+        implicit = not math.isnan(step.rate) and (yield from self.probe.takes_steps())
+        while queue and model.k < before + (1 if before < 40 else before // 8):
+            direction = queue.popleft()
+            if implicit:
+                # Steps of three lengths in turn bring out slow modes and faster oscillations alike.
+                duration = 10 / step.rate / 6 ** (model.k % 3)
+                direction = yield from self.probe.smooth(direction, None, duration)
+            answer = yield from model.explore(direction)
+            if answer is not None:
+                rest, _ = orthogonalise(answer, model.V.T)
+                queue.extend([rest] if np.linalg.norm(rest) > 10 * model.error else [])
+        return model.k > before

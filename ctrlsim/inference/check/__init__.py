@@ -1,0 +1,1 @@
+"""The stability check: step sizes, the certificate and the verdict."""

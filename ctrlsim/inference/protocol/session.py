@@ -1,0 +1,158 @@
+"""All that a method sees of a plant: its operating point, and answers to counted requests.
+
+A method is a generator. It yields requests through the session, as in
+``sample = yield from session.query(x, u)``, and never holds the plant.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from ctrlsim._checks import Array
+from ctrlsim.inference.design import Check, Step, Subspace
+
+if TYPE_CHECKING:
+    from ctrlsim.inference.check.probe import Probe
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a learner wants to know next.
+
+    Attributes
+    ----------
+    x, u : ndarray
+        The state and the input, in the plant's own coordinates.
+    kind : {"query", "run", "adjoint", "step"}
+        ``"query"`` asks for ``f(x, u)``. ``"run"`` asks for the state that a continuous plant
+        reaches from ``x`` after ``duration``, with ``u`` held. ``"adjoint"`` asks for ``Aᵀ x``
+        followed by ``Bᵀ x``, in one vector. ``"step"`` asks for the state after one linearly
+        implicit Euler step of ``duration``. The last two come only if the options ``adjoint`` and
+        ``implicit`` offer them.
+    duration : float
+        The length of a run or a step.
+    max_calls : int or None
+        The calls of ``f`` that a run may spend.
+    feedback : bool
+        Whether ``u`` is what the learner's current gain gives at ``x``.
+    """
+
+    x: Array
+    u: Array
+    kind: Literal["query", "run", "adjoint", "step"] = "query"
+    duration: float = 0.0
+    max_calls: int | None = None
+    feedback: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """An answer ``y``, with the ``x`` and ``u`` at which it was really taken.
+
+    ``y`` is None for a run that used up its calls before it ended.
+    """
+
+    x: Array
+    u: Array
+    y: Array
+    calls: int = 1
+
+
+T = TypeVar("T")
+Asking: TypeAlias = Generator[Sequence[Request], list[Sample], T]
+"""A computation that needs the plant. It yields requests that do not depend on each other."""
+
+
+class BudgetSpent(Exception):
+    """A method asked for more than it may. The learner ends it, and keeps its last gain."""
+
+
+@dataclass(eq=False)
+class Session:
+    """A method's view of the plant, its budget, and the record of what it has found."""
+
+    x_ss: Array
+    u_ss: Array
+    dt: float
+    weights: Array
+    rng: np.random.Generator
+    max_queries: int | None = None
+    max_check_queries: int | None = None
+    verify: bool = True
+    failure_probability: float = 1e-3
+    checking: bool = False
+    """While true, calls count as ``check_queries``."""
+    queries: int = 0
+    check_queries: int = 0
+    samples: int = 0
+    adjoint_calls: int = 0
+    K: Array | None = None
+    subspace: Subspace | None = None
+    check: Check | None = None
+    reason: str = ""
+    """Why the method ended as it did, if a user should know."""
+    history: list[Step] = field(default_factory=list)
+    probe: Probe = field(init=False)
+    """The difference quotients that the check and the default method share."""
+
+    @property
+    def remaining(self) -> float:
+        """The calls left in the budget that is being spent."""
+        if self.checking:
+            limit, spent = self.max_check_queries, self.check_queries
+        else:
+            limit, spent = self.max_queries, self.queries
+        return math.inf if limit is None else limit - spent
+
+    def no_gain(self) -> Array:
+        """Return the gain ``K = 0``."""
+        return np.zeros((self.u_ss.size, self.x_ss.size))
+
+    def control(self, x: Array) -> Array:
+        """Return the current gain's input ``u_ss − K (x − x_ss)``."""
+        return self.u_ss.copy() if self.K is None else self.u_ss - self.K @ (x - self.x_ss)
+
+    def query(self, x: Array, u: Array | None = None) -> Asking[Sample]:
+        """Ask for ``f(x, u)``. Without ``u``, the current gain gives the input."""
+        request = Request(x, self.control(x) if u is None else u, feedback=u is None)
+        return (yield from self.ask([request]))[0]
+
+    def run(self, x: Array, u: Array | None, duration: float) -> Asking[Sample]:
+        """Ask where a continuous plant goes from ``x`` with the input held."""
+        limit = None if self.remaining == math.inf else int(self.remaining)
+        held = self.control(x) if u is None else u
+        (sample,) = yield from self.ask([Request(x, held, "run", duration, limit, u is None)])
+        if sample.y is None:
+            raise BudgetSpent
+        return sample
+
+    def ask(self, requests: Sequence[Request]) -> Asking[list[Sample]]:
+        """Ask for several answers that may be computed at the same time, and count them."""
+        if sum(request.kind != "adjoint" for request in requests) > self.remaining:
+            raise BudgetSpent
+        samples = (yield requests) if requests else []
+        for request, sample in zip(requests, samples, strict=True):
+            if request.kind == "adjoint":
+                self.adjoint_calls += 1
+            elif self.checking:
+                self.check_queries += sample.calls
+            else:
+                self.queries += sample.calls
+                self.samples += request.kind == "query"
+        return samples
+
+    def log(self, event: str, dimension: int, **figures: float) -> None:
+        """Add a `Step` to the history."""
+        self.history.append(Step(self.queries + self.check_queries, event, dimension, **figures))
+
+
+class Method(Protocol):
+    """A way to learn a gain: a frozen dataclass whose fields are its options."""
+
+    def learn(self, session: Session) -> Asking[None]:
+        """Ask the session, and keep ``session.K`` at the best gain so far."""

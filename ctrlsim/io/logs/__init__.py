@@ -1,0 +1,1 @@
+"""Logs: recorded signals, from the files that people and tools save."""

@@ -1,0 +1,1 @@
+"""The lowest layer: each numerical job, written once."""
