@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ctrlsim._checks import Array, Matrix, as_number
 from ctrlsim.library import files
-from ctrlsim.library.flow import Flow
+from ctrlsim.library.navier_stokes import Flow
 from ctrlsim.plant import DescriptorPlant
 
 

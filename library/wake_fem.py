@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctrlsim._checks import Array, Matrix, as_number, optional_import
-from ctrlsim.library.flow import CENTRE, HEIGHT, LENGTH, RADIUS, Flow
+from ctrlsim.library.navier_stokes import CENTRE, HEIGHT, LENGTH, RADIUS, Flow
 from ctrlsim.plant import DescriptorPlant
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix, suggest
 from ctrlsim.analysis import roots
-from ctrlsim.analysis.layout import Layout
+from ctrlsim.analysis.entries import Layout
 from ctrlsim.analysis.linear.linearization import dynamics, for_diagrams, is_diagram, output_slopes
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.plant import DescriptorPlant, Plant, as_plant

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix, as_vector, dense
-from ctrlsim.analysis.layout import Layout
+from ctrlsim.analysis.entries import Layout
 from ctrlsim.analysis.linear import differences
 from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ctrlsim._checks import Array, as_count, as_number
-from ctrlsim.analysis.layout import Layout
+from ctrlsim.analysis.entries import Layout
 from ctrlsim.diagram import Block, Connect, Diagram, Matrices, Signal
 from ctrlsim.diagram.block import parameters_of
 from ctrlsim.engine.model import Model
