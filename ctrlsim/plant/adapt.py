@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,15 @@ from ctrlsim._checks import Array, as_array, as_number, as_vector
 from ctrlsim.errors import InputError
 from ctrlsim.plant.base import Plant
 
+if TYPE_CHECKING:
+    import control
+
+# Whatever `as_plant` takes. A StateSpace is a NonlinearIOSystem.
+PlantLike: TypeAlias = "Plant | control.NonlinearIOSystem | control.TransferFunction"
+
 
 def as_plant(
-    system: Any,
+    system: PlantLike,
     *,
     x_ss: ArrayLike | None = None,
     u_ss: ArrayLike | None = None,
@@ -34,6 +40,16 @@ def as_plant(
     dt : float, optional
         The timebase of a system that leaves it open (``dt=None`` or ``dt=True`` in
         python-control). It does not sample a continuous system.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> import control as ct, ctrlsim as cs
+    >>> cs.as_plant(ct.ss(1.2, 1, 1, 0, dt=0.1, name="tank"))
+    <Plant 'tank': 1 state, 1 input, dt=0.1>
     """
     if isinstance(system, Plant):
         if x_ss is not None or u_ss is not None or dt is not None:
@@ -77,13 +93,13 @@ def as_plant(
     return plant
 
 
-def _hint(system: Any) -> str:
+def _hint(system: object) -> str:
     """Say how to make a plant of what was given in place of one."""
     if isinstance(system, str | os.PathLike):
         return " Read a model file with load_model, or call a plant of the library: library.NAME()."
     if callable(system):
         if str(getattr(system, "__module__", "")).startswith("ctrlsim.library"):
-            return f" Call it first: library.{system.__name__}()."
+            return f" Call it first: library.{getattr(system, '__name__', 'NAME')}()."
         return " Wrap a function as Plant(f, x_ss, u_ss, dt)."
     if isinstance(system, list) or hasattr(system, "shape"):
         return " For matrices, use DescriptorPlant(A, B) or control.ss(A, B, C, D)."
@@ -142,7 +158,7 @@ class _Linear:
 
 @dataclass(frozen=True)
 class _Nonlinear:
-    system: Any
+    system: control.NonlinearIOSystem
 
     def __call__(self, x: Array, u: Array) -> Array:
         return self.system.dynamics(0.0, x, u)
