@@ -36,7 +36,7 @@ def as_array(value: Any, name: str) -> Array:
     return array
 
 
-def as_vector(value: Any, name: str, size: int | None = None) -> Array:
+def as_vector(value: object, name: str, size: int | None = None) -> Array:
     """Return ``value`` as a finite 1-D array; a scalar, a row and a column all count as one."""
     array = as_array(value, name)
     if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
@@ -131,14 +131,14 @@ def as_number(
     return number
 
 
-def as_count(value: Any, name: str, at_least: int = 0) -> int:
+def as_count(value: object, name: str, at_least: int = 0) -> int:
     """Return ``value`` as an integer of at least ``at_least``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
     return int(value)
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     """Tell a SciPy sparse matrix without importing SciPy."""
     return hasattr(value, "tocsr")
 

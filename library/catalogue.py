@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,7 @@ class Entry:
     pulse: float = 0.0
     file: Published | None = None
 
-    def build(self, dt: float | None = None, **parameters: Any) -> Plant:
+    def build(self, dt: float | None = None, **parameters: object) -> Plant:
         """Return the plant, by default with its own sampling time."""
         return getattr(library, self.name)(**parameters, **({} if dt is None else {"dt": dt}))
 

@@ -6,13 +6,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ctrlsim._checks import Array, as_number
 from ctrlsim.plant import Plant
 from ctrlsim.plot.style import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def cart_pole(
@@ -34,6 +37,16 @@ def cart_pole(
         The sampling time; 0 means continuous time.
     cart_mass, pole_mass, length, gravity : float
         The pole's mass sits at its tip, ``length`` from the pivot.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.cart_pole(pole_mass=0.2).n_states
+    4
     """
     M, m, length, g = _positive(
         cart_mass=cart_mass, pole_mass=pole_mass, length=length, gravity=gravity
@@ -57,7 +70,7 @@ def _cart_pole(M: float, m: float, length: float, g: float, x: Array, u: Array) 
     return np.array([velocity, spin, acceleration, (g * sin - acceleration * cos) / length])
 
 
-def _cart_picture(length: float, ax: Any, x: Array) -> None:
+def _cart_picture(length: float, ax: Axes, x: Array) -> None:
     tip = x[0] + length * np.sin(x[1]), length * np.cos(x[1])
     ax.axhline(-0.2 * length, color="0.5")
     ax.bar(x[0], 0.2 * length, 0.6 * length, -0.2 * length, color=COLOURS[0])
@@ -92,6 +105,16 @@ def magnetic_levitation(
         The gap at the steady state.
     mass, force_constant, resistance, inductance, gravity : float
         m, k, R, L and g.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.magnetic_levitation(gap=0.02).n_states
+    3
     """
     z, m, k, R, L, g = _positive(
         gap=gap,
@@ -119,7 +142,7 @@ def _levitation(m: float, k: float, R: float, L: float, g: float, x: Array, u: A
     return np.array([velocity, g - k / m * (current / gap) ** 2, (u[0] - R * current) / L])
 
 
-def _ball_picture(steady: float, ax: Any, x: Array) -> None:
+def _ball_picture(steady: float, ax: Axes, x: Array) -> None:
     bottom = 2e3 * max(steady, x[0])
     ax.bar(0, -0.2 * bottom, 0.8, color=COLOURS[0], label=f"magnet, {x[2]:.3g} A")
     ax.axhline(1e3 * steady, color="0.5", linestyle="--", label="steady gap")
@@ -144,6 +167,16 @@ def lorenz(
         The sampling time; 0 means continuous time.
     sigma, rho, beta : float
         σ, ρ and β.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.lorenz().x_ss.round(2)
+    array([ 8.49,  8.49, 27.  ])
     """
     sigma, rho, beta = _positive(sigma=sigma, rho=rho, beta=beta)
     z = max(rho - 1, 0.0)
@@ -193,6 +226,16 @@ def stirred_tank(
         q, c_feed and T_feed.
     rate_constant, activation, heat_release, cooling : float
         k, Θ, h and a.
+
+    Returns
+    -------
+    Plant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.stirred_tank().x_ss.round(1)
+    array([  0.5, 350. ])
     """
     T, *parameters = _positive(
         temperature=temperature,
@@ -231,7 +274,7 @@ def _phase_plane(
     labels: dict[int, str],
     width: tuple[float, float],
     height: tuple[float, float],
-    ax: Any,
+    ax: Axes,
     x: Array,
 ) -> None:
     across, up = labels

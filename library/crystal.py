@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,9 @@ import scipy.sparse as sp
 from ctrlsim._checks import Array, Matrix, as_count, as_number, as_vector
 from ctrlsim.plant import DescriptorPlant
 from ctrlsim.plot.style import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def crystal_clusters(
@@ -47,6 +50,16 @@ def crystal_clusters(
         ``−k_j`` for the two links between the clusters.
     damping, anchoring : float
         The viscous damping, and the spring that holds each particle to its place.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.crystal_clusters(n=100).n_states
+    200
     """
     n = as_count(n, "n", 4)
     edges = (0, round(0.3 * n), round(0.8 * n), n)
@@ -103,7 +116,7 @@ class _Links:
         return sp.csr_array((-K.data, (K.row + n, K.col)), shape=(2 * n, 2 * n))
 
 
-def _picture(edges: tuple[int, ...], ax: Any, x: Array) -> None:
+def _picture(edges: tuple[int, ...], ax: Axes, x: Array) -> None:
     for cluster, (first, end) in enumerate(pairwise(edges)):
         particles = np.arange(first, end)
         ax.plot(particles + 1, x[particles], color=COLOURS[cluster], label=f"cluster {cluster + 1}")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from ctrlsim._checks import Array, as_count, as_number
+from ctrlsim._checks import Array, Matrix, as_count, as_number
 from ctrlsim.plant import DescriptorPlant
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def heat_flow(
@@ -36,6 +39,16 @@ def heat_flow(
         The heat transfer coefficient of the first input's edge; the second's is twice that.
     source : float
         The heat made per unit of temperature, which is what makes the plate unstable.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.heat_flow(n=20).n_states
+    400
     """
     n = as_count(n, "n", 3)
     a = as_number(diffusivity, "diffusivity", above=0) * (n - 1) ** 2
@@ -45,7 +58,7 @@ def heat_flow(
     W, P = sp.diags_array(w), sp.diags_array(e)
     T = sp.diags_array([np.ones(n - 1), -2 * w, np.ones(n - 1)], offsets=[-1, 0, 1])
 
-    def kron(left: Any, right: Any) -> Any:
+    def kron(left: Matrix, right: Matrix) -> Matrix:
         return sp.kron(left, right, format="csr")
 
     A = a * (kron(W, T) + kron(T, W)) - b * kron(W, P) - 2 * b * kron(P, W)
@@ -63,7 +76,7 @@ def heat_flow(
     return plant
 
 
-def _picture(ax: Any, x: Array) -> None:
+def _picture(ax: Axes, x: Array) -> None:
     n = round(np.sqrt(x.size))
     limit = np.abs(x).max() or 1.0
     image = ax.imshow(

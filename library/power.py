@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ctrlsim._checks import Array
 from ctrlsim.library import files
 from ctrlsim.plant import DescriptorPlant
 from ctrlsim.plot.style import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def power_network(dt: float = 0.1) -> DescriptorPlant:
@@ -23,6 +26,16 @@ def power_network(dt: float = 0.1) -> DescriptorPlant:
     ----------
     dt : float
         The sampling time; 0 means continuous time.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.power_network().n_states
+    7135
     """
     from scipy.io import loadmat
 
@@ -34,9 +47,9 @@ def power_network(dt: float = 0.1) -> DescriptorPlant:
     return plant
 
 
-def _picture(differential: Array, ax: Any, x: Array) -> None:
+def _picture(differential: Array, ax: Axes, x: Array) -> None:
     ax.plot(x[differential], ".", color=COLOURS[0], markersize=3)
     # The states' units differ by many powers of ten.
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(abs(x[differential]).max() or 1) - 5))
-    ax.yaxis.get_major_locator().set_params(numticks=7)
+    ax.locator_params("y", numticks=7)
     ax.set(xlabel="differential state", ylabel="deviation")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,9 @@ from ctrlsim._checks import Array, Matrix, as_count, as_number
 from ctrlsim.errors import PlantError
 from ctrlsim.plant import DescriptorPlant
 from ctrlsim.plot.style import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _COARSE = 40
 
@@ -46,6 +49,16 @@ def tubular_reactor(
     damkoehler, peclet, activation, cooling, heat_release : float
         Da, Pe, γ, β and b. Where they allow several steady states, the plant's is the one that
         Newton's method finds from the mean of a long run after start-up.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.tubular_reactor(n=50).n_states
+    100
     """
     n = as_count(n, "n", 3)
     parameters = (
@@ -140,7 +153,7 @@ class _Reaction:
         return sp.diags_array(diagonals, offsets=[-psi.size, 0, psi.size])
 
 
-def _picture(ax: Any, x: Array) -> None:
+def _picture(ax: Axes, x: Array) -> None:
     psi, theta = x.reshape(2, -1)
     ax.plot(_grid(psi.size), psi, color=COLOURS[0], label="concentration ψ")
     ax.plot(_grid(psi.size), theta, color=COLOURS[1], label="temperature θ")

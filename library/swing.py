@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,9 @@ from scipy.sparse.linalg import spsolve
 from ctrlsim._checks import Array, Matrix, as_count, as_number
 from ctrlsim.plant import DescriptorPlant
 from ctrlsim.plot.style import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Per unit of one machine's rating, and seconds.
 _SYNCHRONOUS = 2 * np.pi * 50
@@ -45,6 +48,16 @@ def swing_network(
         The gain of the first machine's exciter. At 5 the network is stable.
     seed : int
         The seed for the lines, loads and inertias.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.swing_network(10).n_states
+    80
     """
     m = as_count(machines, "machines", 1)
     rng = np.random.default_rng(as_count(seed, "seed"))
@@ -196,7 +209,7 @@ class _Remainder:
         return self.grid.jacobian(x) - self.A
 
 
-def _picture(m: int, ax: Any, x: Array) -> None:
+def _picture(m: int, ax: Axes, x: Array) -> None:
     number = np.arange(1, m + 1)
     ax.plot(number, x[:m], ".", color=COLOURS[0], label="rotor angle (rad)")
     ax.plot(number, x[m : 2 * m], "x", color=COLOURS[1], ms=4, label="speed deviation (rad/s)")

@@ -28,6 +28,16 @@ def cylinder_wake(dt: float = 0.0025, *, reynolds: float = 90.0) -> DescriptorPl
         The sampling time; 0 means continuous time.
     reynolds : float
         The Reynolds number. At 90 the steady flow is unstable, and sheds vortices.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.cylinder_wake().n_states
+    6618
     """
     dt, reynolds = as_number(dt, "dt", at_least=0), as_number(reynolds, "reynolds", above=0)
     path = files.fetch(files.WAKE)

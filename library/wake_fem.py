@@ -34,6 +34,16 @@ def cylinder_wake_fem(
         0.7 the mesh is too coarse to show the instability at Re = 90.
     dt : float
         The sampling time; 0 means continuous time.
+
+    Returns
+    -------
+    DescriptorPlant
+
+    Examples
+    --------
+    >>> from ctrlsim import library
+    >>> library.cylinder_wake_fem(20, resolution=0.5).n_inputs
+    6
     """
     dt, reynolds = as_number(dt, "dt", at_least=0), as_number(reynolds, "reynolds", above=0)
     flow = _assemble(as_number(resolution, "resolution", at_least=0.5))
@@ -67,7 +77,7 @@ def _mesh(resolution: float) -> tuple[Array, Array]:
 
 
 def _assemble(resolution: float) -> Flow:
-    fem: Any = optional_import("skfem", "fem", "cylinder_wake_fem")
+    fem = optional_import("skfem", "fem", "cylinder_wake_fem")
     mesh = fem.MeshTri(*_mesh(resolution))
     velocity = fem.Basis(mesh, fem.ElementTriP2(), intorder=5)
     pressure = velocity.with_element(fem.ElementTriP1())

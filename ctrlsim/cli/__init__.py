@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Sequence
 
 from ctrlsim import __version__
-from ctrlsim.cli.parsing import Parser
+from ctrlsim.cli.parsing import Commands, Parser
 from ctrlsim.errors import CtrlsimError, PlantError, SimulationError
 
 _COMMANDS = {
@@ -31,7 +31,24 @@ Exit status: 0 success; 1 no trustworthy gain; 2 bad input or usage."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The words after ``ctrlsim``; by default the program's own.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 1 for no trustworthy gain, 2 for bad input.
+
+    Examples
+    --------
+    >>> from ctrlsim import cli
+    >>> status = cli.main(["stabilize", "cart_pole"])  # doctest: +ELLIPSIS
+    Plant...verified...
+    """
     words = list(sys.argv[1:] if argv is None else argv)
     for stream in (sys.stdout, sys.stderr):
         # Reports use signs such as ×, which not every terminal's encoding has.
@@ -94,7 +111,7 @@ def _run(words: list[str]) -> int:
         raise PlantError(f"The simulator ended the program, by exit({error.code!r}).") from error
 
 
-def _register(subparsers: argparse._SubParsersAction[Parser], name: str) -> None:
+def _register(subparsers: Commands, name: str) -> None:
     module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
     module.add_parser(subparsers)
     parser = subparsers.choices[name]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import argparse
 import inspect
-from typing import Any
 
 from ctrlsim.cli.output import emit
+from ctrlsim.cli.parsing import Commands
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     summary = "list the plants of the library"
     parser = subparsers.add_parser("list", help=summary, description=f"{summary.capitalize()}.")

@@ -10,15 +10,18 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def emit(args: argparse.Namespace, data: Mapping[str, Any], text: str) -> None:
+def emit(args: argparse.Namespace, data: Mapping[str, object], text: str) -> None:
     """Print ``data`` under ``--json``, and else ``text``."""
     print(json.dumps(_plain(data), indent=2, allow_nan=False) if args.json else text)
 
 
-def save_figure(draw: Callable[[], Any], path: str | os.PathLike[str]) -> None:
+def save_figure(draw: Callable[[], Figure], path: str | os.PathLike[str]) -> None:
     """Write the figure that ``draw`` makes, without opening a display."""
     import matplotlib
 
@@ -59,7 +62,7 @@ def _flush_c_streams() -> None:
         ctypes.CDLL(None).fflush(None)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Return ``value`` in JSON's types. JSON has no NaN or infinity: they become null."""
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

@@ -6,7 +6,7 @@ import argparse
 import difflib
 import re
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 from ctrlsim.errors import InputError
 
@@ -42,3 +42,7 @@ def _joined(words: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
+
+
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
+"""What a subcommand adds its parser to."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
+from ctrlsim._checks import Array, counted
 from ctrlsim.plot.style import printable
 
 _POWERS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -31,17 +32,17 @@ class Caption(NamedTuple):
     fraction: bool = False
 
 
-def kind_of(block: Any) -> str:
+def kind_of(block: object) -> str:
     """Return the name of a block's class if it is one of ctrlsim's own, and else nothing."""
     return type(block).__name__ if type(block).__module__.startswith("ctrlsim.") else ""
 
 
-def is_subsystem(block: Any) -> bool:
+def is_subsystem(block: object) -> bool:
     """Say whether a block has a diagram inside."""
     return hasattr(getattr(block, "diagram", None), "wires")
 
 
-def is_sampled(block: Any) -> bool:
+def is_sampled(block: object) -> bool:
     """Say whether a block runs on a clock. With ``dt=None`` it takes another block's."""
     return getattr(block, "dt", 0) != 0
 
@@ -51,7 +52,7 @@ def caption(block: Any) -> Caption:
     kind, dt = kind_of(block), getattr(block, "dt", 0)
     clock = (f"dt = {_number(dt)}",) if dt and isinstance(dt, Real) else ()
     if is_subsystem(block):
-        return Caption((_counted(len(block.diagram.blocks), "block"),))
+        return Caption((counted(len(block.diagram.blocks), "block"),))
     if kind == "Integrator":
         return Caption(("1", "s"), fraction=True)
     if kind == "TransferFunction":
@@ -59,9 +60,9 @@ def caption(block: Any) -> Caption:
         if all(0 < len(part) <= _LONGEST_POLYNOMIAL for part in parts):
             return Caption(parts + clock, fraction=True)
     if kind == "PlantBlock":
-        return Caption((_counted(block.plant.n_states, "state"), *clock))
+        return Caption((counted(block.plant.n_states, "state"), *clock))
     if kind in ("LinearSystem", "NonlinearSystem"):
-        return Caption(("python-control", _counted(block.system.nstates, "state"), *clock))
+        return Caption(("python-control", counted(block.system.nstates, "state"), *clock))
     title = printable(type(block).__name__)
     if kind in _SHOWN and isinstance(value := getattr(block, _SHOWN[kind], None), Real):
         title += f" {_number(value)}"
@@ -70,15 +71,11 @@ def caption(block: Any) -> Caption:
     return Caption((title, *clock))
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
-
-
-def _number(value: Any) -> str:
+def _number(value: SupportsFloat) -> str:
     return f"{float(value):.4g}".replace("-", "−")
 
 
-def _polynomial(coefficients: Any, variable: str) -> str:
+def _polynomial(coefficients: Array, variable: str) -> str:
     """Return a polynomial as text, or nothing if the coefficients are not those of just one."""
     coefficients = np.atleast_1d(coefficients)
     if coefficients.ndim > 1:

@@ -10,10 +10,11 @@ import numpy as np
 from ctrlsim.plot import style
 
 if TYPE_CHECKING:
-    from ctrlsim.analysis import Comparison
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def plot_comparison(comparison: Comparison) -> Any:
+def plot_comparison(comparison: Any) -> Figure:
     """Draw a comparison, and return the matplotlib figure."""
     fig, (spectrum, distance, effort) = style.figure(1, 3, size=(11, 3.9))
     dt = comparison.dt
@@ -26,7 +27,7 @@ def plot_comparison(comparison: Comparison) -> Any:
     for row, (colour, marker, dashes) in zip(
         (first, *gains, last), (*looks, ("black", "+", "--")), strict=True
     ):
-        run: Any = row.run
+        run = row.run
         # As rates, the eigenvalues of a finely sampled plant do not crowd at 1.
         rates = np.log(row.poles[row.poles != 0]) / dt if dt else row.poles
         rates = np.r_[rates, rates.conj()]  # the list may end in the middle of a pair
@@ -70,9 +71,9 @@ def plot_comparison(comparison: Comparison) -> Any:
     return fig
 
 
-def _limit_range(ax: Any) -> None:
+def _limit_range(ax: Axes) -> None:
     """Keep a run that blows up, or sinks to rounding, from flattening the others."""
-    starts = [np.nanmax(line.get_ydata()[:3]) for line in ax.lines]
+    starts = [np.nanmax(np.asarray(line.get_ydata())[:3]) for line in ax.lines]
     start = max(starts, default=0)
     if ax.get_yscale() == "log" and start > 0:
         low, high = ax.get_ylim()

@@ -10,7 +10,8 @@ import numpy as np
 from ctrlsim.plot import style
 
 if TYPE_CHECKING:
-    from ctrlsim.inference.design import Design
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _CURVES = (
     ("projection_error", "outside the subspace", "o"),
@@ -19,7 +20,7 @@ _CURVES = (
 )
 
 
-def plot_convergence(design: Design) -> Any:
+def plot_convergence(design: Any) -> Figure:
     """Draw the learning and, beside it, the check. Return the figure."""
     learning = [step for step in design.history if step.event != "check"]
     checking = [step for step in design.history if step.event == "check"]
@@ -48,7 +49,7 @@ def plot_convergence(design: Design) -> Any:
     return fig
 
 
-def _checks(left: Any, right: Any, history: tuple[Any, ...]) -> None:
+def _checks(left: Axes, right: Axes, history: tuple[Any, ...]) -> None:
     """Draw each check's bound as a line of its own, and shade those that broke off the learning."""
     stretches = [list(steps) for _, steps in groupby(history, lambda step: step.event == "check")]
     for i, steps in enumerate(steps for steps in stretches if steps[0].event == "check"):
@@ -58,10 +59,12 @@ def _checks(left: Any, right: Any, history: tuple[Any, ...]) -> None:
             queries, bounds, ".-", color=style.COLOURS[0], label=None if i else "bound reached"
         )
         if steps is not stretches[-1]:
-            left.axvspan(*queries[[0, -1]], color="0.93", zorder=0, label=None if i else "a check")
+            left.axvspan(
+                queries[0], queries[-1], color="0.93", zorder=0, label=None if i else "a check"
+            )
 
 
-def _curve(ax: Any, steps: list[Any], name: str, **look: Any) -> None:
+def _curve(ax: Axes, steps: list[Any], name: str, **look: Any) -> None:
     values = np.array([getattr(step, name) for step in steps], dtype=float)
     values[~(np.isfinite(values) & (values > 0))] = np.nan
     if np.isfinite(values).any():

@@ -6,24 +6,25 @@ import io
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection, PatchCollection, PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, FancyBboxPatch
+from matplotlib.patches import Circle, FancyBboxPatch, Patch
+from matplotlib.text import Text
 
+from ctrlsim._checks import Array
 from ctrlsim.errors import InputError
 from ctrlsim.plot import style
 from ctrlsim.plot.faces import FONT, RADIUS, UNIT, Face, chain_face, face
 from ctrlsim.plot.layout import Point, Port, Wire, parts
 from ctrlsim.plot.routing import Plan, arrange
-
-if TYPE_CHECKING:
-    from ctrlsim.diagram import Diagram
-    from ctrlsim.engine import Result
+from ctrlsim.plot.views import Recorded, Wired
 
 FOLD_FROM = 25
 """With this many blocks, a run of like blocks in series is drawn as one."""
@@ -34,29 +35,29 @@ _LARGEST_FIGURE = 60.0
 _CHANGED = style.COLOURS[1]
 
 
-def draw_diagram(diagram: Diagram, ax: Any = None) -> Any:
+def draw_diagram(diagram: Wired, ax: Axes | None = None) -> Figure:
     """Draw a diagram, on a figure of its own size unless ``ax`` is given. Return the figure."""
     ((faces, plan),) = lay_out([diagram])
     if ax is None:
         ax = style.figure(size=_inches(plan), layout="none")[1]
         ax.set_position((0, 0, 1, 1))
     _paint(ax, faces, plan)
-    return ax.figure
+    return style.figure_of(ax)
 
 
-def draw_rewiring(result: Result, ax: Any = None) -> Any:
+def draw_rewiring(result: Recorded, ax: Sequence[Axes] | None = None) -> Figure:
     """Draw a run's diagram as it began and as it ended, marking what differs. Return the figure."""
     before, after = result.initial_diagram, result.diagram
     if ax is None and not result.rewirings:
         return draw_diagram(after)
-    if ax is not None and np.size(ax) != 2:
-        raise InputError(f"ax must hold 2 axes, for before and after, not {np.size(ax)}.")
+    if ax is not None and len(style.each(ax)) != 2:
+        raise InputError(f"ax must hold 2 axes, for before and after, not {len(style.each(ax))}.")
     edited = {name for name in after if after[name] is not before[name]}
     (old_faces, old), (faces, new) = lay_out([before, after], keep=edited)
     if ax is None:
         width, height = _inches(new)
         ax = style.figure(2, size=(max(width, 4.0), 2 * height + 0.9))[1]
-    upper, lower = np.ravel(ax)
+    upper, lower = style.each(ax)
     moved = old.paths.keys() ^ new.paths.keys()
     _paint(upper, old_faces, old, moved)
     _paint(lower, faces, new, moved, edited)
@@ -64,10 +65,10 @@ def draw_rewiring(result: Result, ax: Any = None) -> Any:
     upper.set_title("At the start", loc="left", fontsize=11)
     when = f"From t = {result.rewirings[-1].t:.4g}" if count else "At the end"
     lower.set_title(f"{when}, after {count:,} edit{'s' * (count != 1)}", loc="left", fontsize=11)
-    return upper.figure
+    return style.figure_of(upper)
 
 
-def diagram_svg(diagram: Diagram) -> str | None:
+def diagram_svg(diagram: Wired) -> str | None:
     """Return a diagram as SVG for a notebook, or None if it is empty or too large to take in."""
     try:
         ((faces, plan),) = lay_out([diagram], most=_MOST_IN_NOTEBOOK)
@@ -85,7 +86,7 @@ def diagram_svg(diagram: Diagram) -> str | None:
 
 
 def lay_out(
-    diagrams: Sequence[Diagram], keep: Collection[str] = (), most: int = MOST_BLOCKS
+    diagrams: Sequence[Wired], keep: Collection[str] = (), most: int = MOST_BLOCKS
 ) -> list[tuple[dict[str, Face], Plan]]:
     """Return the blocks' pictures and places, for versions of one diagram.
 
@@ -129,9 +130,9 @@ def lay_out(
     return list(zip(pictures, arrange(boxes, groups, versions), strict=True))
 
 
-def _chains(diagram: Diagram, keep: Collection[str]) -> dict[str, list[str]]:
+def _chains(diagram: Wired, keep: Collection[str]) -> dict[str, list[str]]:
     """Return the runs of four or more blocks of one class with nothing between, by their first."""
-    blocks, uses = diagram.blocks, Counter(source.block for source in diagram.wires.values())
+    blocks, uses = diagram.blocks, Counter(source[0] for source in diagram.wires.values())
     plain = {
         name
         for name, block in blocks.items()
@@ -160,13 +161,13 @@ class _Zoom(Artist):
 
     zorder = -1
 
-    def __init__(self, lines: Iterable[Any], texts: Iterable[Any]) -> None:
+    def __init__(self, lines: Iterable[Any], texts: Iterable[Text]) -> None:
         super().__init__()
         self.lines = [(line, np.array(line.get_linewidth())) for line in lines]
         self.texts = [(text, text.get_fontsize()) for text in texts]
         self.set_in_layout(False)
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         ax: Any = self.axes
         (left, _), (right, _) = ax.transData.transform([(0, 0), (1, 0)])
         scale = abs(right - left) / renderer.points_to_pixels(UNIT)
@@ -177,7 +178,7 @@ class _Zoom(Artist):
 
 
 def _paint(
-    ax: Any,
+    ax: Axes,
     faces: dict[str, Face],
     plan: Plan,
     moved: Collection[Wire] = (),
@@ -218,7 +219,7 @@ def _paint(
     ax.set_axis_off()
 
 
-def _outline(picture: Face, x: float, y: float, edited: bool) -> list[Any]:
+def _outline(picture: Face, x: float, y: float, edited: bool) -> list[Patch]:
     edge, width = (_CHANGED, 2.0) if edited else (style.INK, 1.0)
     look: dict[str, Any] = {"facecolor": picture.fill, "edgecolor": edge, "linewidth": width}
     if picture.outline == "circle":
@@ -236,7 +237,7 @@ def _outline(picture: Face, x: float, y: float, edited: bool) -> list[Any]:
     ]
 
 
-def _loose_ends(faces: dict[str, Face], plan: Plan) -> tuple[list[Any], list[Any]]:
+def _loose_ends(faces: dict[str, Face], plan: Plan) -> tuple[list[Array], list[Patch]]:
     """Return a stub and a ring for each port that has no wire."""
     sources, targets = ({wire[side] for wire in plan.paths} for side in (0, 1))
     stubs = []
@@ -273,7 +274,7 @@ def _forks(plan: Plan) -> list[Point]:
     return forks
 
 
-def _arrowhead(path: list[Point]) -> Any:
+def _arrowhead(path: list[Point]) -> Array:
     tip = np.array(path[-1])
     along = np.sign(tip - path[-2])
     return np.array([tip, tip - along + 0.42 * along[::-1], tip - along - 0.42 * along[::-1]])

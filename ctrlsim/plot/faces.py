@@ -6,11 +6,12 @@ import math
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ctrlsim.plot.captions import Caption, caption, is_sampled, is_subsystem, kind_of
 from ctrlsim.plot.layout import Box, Point
 from ctrlsim.plot.style import GREY, INK, printable
+from ctrlsim.plot.views import Ported
 
 UNIT = 7.0
 """The layout's unit, in points."""
@@ -52,23 +53,25 @@ class Face:
     rule: tuple[Point, Point] | None = None
 
 
-def face(name: str, block: Any, fed_back: Container[str] = ()) -> Face:
+def face(name: str, block: Ported, fed_back: Container[str] = ()) -> Face:
     """Return a block's picture. ``fed_back`` holds those of its inputs that close a loop."""
     inputs, outputs = block.input_ports, block.output_ports
     if kind_of(block) == "Sum" and len(inputs) in (2, 3):
-        return _junction(name, dict(zip(inputs, block.signs, strict=True)), outputs[0], fed_back)
+        return _junction(
+            name, dict(zip(inputs, vars(block)["signs"], strict=True)), outputs[0], fed_back
+        )
     outline = "stack" if is_subsystem(block) else "box"
     return _panel(name, caption(block), inputs, outputs, outline, _fill(block))
 
 
-def chain_face(names: Sequence[str], first: Any, last: Any) -> Face:
+def chain_face(names: Sequence[str], first: Ported, last: Ported) -> Face:
     """Return one picture for many blocks of one class in series."""
     text = Caption((f"{len(names):,} × {printable(type(first).__name__)}", "in series"))
     title = f"{names[0]} … {names[-1]}"
     return _panel(title, text, first.input_ports, last.output_ports, "stack", _fill(first))
 
 
-def _fill(block: Any) -> str:
+def _fill(block: Ported) -> str:
     if is_subsystem(block):
         return _FILLS["subsystem"]
     if not block.input_ports:

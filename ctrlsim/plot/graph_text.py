@@ -8,13 +8,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ctrlsim.plot.captions import caption, is_subsystem, kind_of
+from ctrlsim.plot.layout import Port
 from ctrlsim.plot.style import printable
-
-if TYPE_CHECKING:
-    from ctrlsim.diagram.diagram import Diagram, Port, Side
+from ctrlsim.plot.views import Side, Wired
 
 
 @dataclass(frozen=True)
@@ -63,19 +62,19 @@ _GRAPHVIZ = _Language(
 )
 
 
-def to_mermaid(diagram: Diagram) -> str:
+def to_mermaid(diagram: Wired) -> str:
     """Return a Mermaid flowchart. A subsystem is a subgraph."""
     return "\n".join(["flowchart LR", *_lines(diagram, _MERMAID, count(), {}), ""])
 
 
-def to_graphviz(diagram: Diagram) -> str:
+def to_graphviz(diagram: Wired) -> str:
     """Return a graph in the DOT language. A subsystem is a cluster."""
     settings = ["    rankdir=LR;", "    node [shape=box, style=rounded];"]
     return "\n".join(["digraph {", *settings, *_lines(diagram, _GRAPHVIZ, count(), {}), "}", ""])
 
 
 def _lines(
-    diagram: Diagram,
+    diagram: Wired,
     language: _Language,
     numbers: Iterator[int],
     nodes: dict[tuple[Port, str], str],
@@ -84,16 +83,13 @@ def _lines(
     lines = []
     for name, block in diagram.blocks.items():
         node = f"n{next(numbers)}"
-        ports = [
-            (diagram.port(f"{name}.{port}", side), side)
-            for side in ("input", "output")
-            for port in diagram.ports(name, side)
-        ]
+        ports = [((name, port), "input") for port in block.input_ports]
+        ports += [((name, port), "output") for port in block.output_ports]
         if is_subsystem(block):
             lines.append(language.group.format(node, language.label([name])))
             inside, terminals = _inside(block, language, numbers)
             lines += [*inside, language.end]
-            nodes.update(((port, side), terminals[port.name, side]) for port, side in ports)
+            nodes.update(((port, side), terminals[port[1], side]) for port, side in ports)
             continue
         text, fraction = caption(block)
         if fraction:
@@ -111,7 +107,7 @@ def _inside(
     block: Any, language: _Language, numbers: Iterator[int]
 ) -> tuple[list[str], dict[tuple[str, str], str]]:
     """Return a subsystem's lines, and the nodes that stand for its ports."""
-    diagram, nodes = block.diagram, dict[tuple["Port", str], str]()
+    diagram, nodes = block.diagram, dict[tuple[Port, str], str]()
     lines = _lines(diagram, language, numbers, nodes)
     terminals: dict[tuple[str, str], str] = {}
     ports: list[tuple[Side, str, tuple[Port, ...]]]
@@ -126,12 +122,13 @@ def _inside(
     return lines, terminals
 
 
-def _port_name(diagram: Diagram, port: Port, side: Side) -> str:
+def _port_name(diagram: Wired, port: Port, side: Side) -> str:
     """Return what a wire must say of one of its ends: nothing, if it is a lone u or y."""
-    block, ports = diagram[port.block], diagram.ports(port.block, side)
+    block = diagram[port[0]]
+    ports = block.input_ports if side == "input" else block.output_ports
     if kind_of(block) == "Sum" and side == "input":
-        return vars(block)["signs"][ports.index(port.name)].replace("-", "−")
-    return "" if is_subsystem(block) or ports in (("u",), ("y",)) else port.name
+        return vars(block)["signs"][ports.index(port[1])].replace("-", "−")
+    return "" if is_subsystem(block) or ports in (("u",), ("y",)) else port[1]
 
 
 def _wire(language: _Language, start: str, end: str, names: list[str]) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean, median_low
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 Point: TypeAlias = tuple[float, float]
 Port: TypeAlias = tuple[str, str]
@@ -55,7 +55,7 @@ def parts(names: Iterable[str], wires: Iterable[Wire]) -> list[dict[str, int]]:
     """
     import networkx as nx
 
-    graph: Any = nx.DiGraph()
+    graph = nx.DiGraph()
     graph.add_nodes_from(names)
     graph.add_edges_from((source[0], target[0]) for source, target in wires)
     # A depth-first search closes a block after all that it leads to, but for those on a loop.

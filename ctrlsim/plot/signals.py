@@ -13,7 +13,11 @@ from ctrlsim.plot import style
 from ctrlsim.plot.captions import kind_of
 
 if TYPE_CHECKING:
-    from ctrlsim.engine import Result
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ctrlsim.plot.views import Recorded
 
 MOST_PANELS = 5
 """How many signals are shown if none is named."""
@@ -25,7 +29,11 @@ _DASHES = ("-", "--", ":", "-.")
 _PLAIN = ("Constant", "Clock", "Sum", "Sampler", "Mux", "Demux", "Select")
 
 
-def plot_result(result: Result, names: Sequence[str | Sequence[str]] = (), ax: Any = None) -> Any:
+def plot_result(
+    result: Recorded,
+    names: Sequence[str | Sequence[str]] = (),
+    ax: Axes | Sequence[Axes] | None = None,
+) -> Figure:
     """Give each name a panel, or each list of names one to share. Return the figure."""
     if not result.t.size or not result.names:
         raise InputError("There is nothing to plot: this run recorded no signal at any time.")
@@ -44,7 +52,7 @@ def plot_result(result: Result, names: Sequence[str | Sequence[str]] = (), ax: A
     if ax is None:
         size = (8.0, 1.4 + 1.6 * len(panels))
         axes = style.figure(len(panels), size=size, sharex=True, squeeze=False)[1][:, 0]
-    elif len(axes := np.ravel(ax)) != len(panels):
+    elif len(axes := style.each(ax)) != len(panels):
         raise InputError(f"There are {len(panels)} panels to plot, but ax holds {len(axes)} axes.")
 
     for own, panel in zip(axes, panels, strict=True):
@@ -61,7 +69,7 @@ def plot_result(result: Result, names: Sequence[str | Sequence[str]] = (), ax: A
         if result.t[-1] > result.t[0]:
             own.set_xlim(result.t[0], result.t[-1])
     axes[-1].set_xlabel("time")
-    fig = axes[0].figure
+    fig = style.figure_of(axes[0])
     if ax is None:
         fig.align_ylabels()
         if not names and len(result.names) > MOST_PANELS:
@@ -70,19 +78,19 @@ def plot_result(result: Result, names: Sequence[str | Sequence[str]] = (), ax: A
     return fig
 
 
-def _choice(result: Result) -> list[str]:
+def _choice(result: Recorded) -> list[str]:
     """Return the signals that say most: the ends of the forward path, and what drives them."""
     diagram = result.diagram
     place = {name: i for i, name in enumerate(diagram)}
     names = sorted(result.names, key=lambda name: place[name.partition(".")[0].partition("/")[0]])
     if len(names) > MOST_PANELS:
         wires = diagram.wires.items()
-        passed_on = {s.block for t, s in wires if place[t.block] > place[s.block]}
-        drivers = {str(s) for t, s in wires if t.block not in passed_on}
+        passed_on = {s[0] for t, s in wires if place[t[0]] > place[s[0]]}
+        drivers = {str(s) for t, s in wires if t[0] not in passed_on}
 
         def dullness(name: str) -> tuple[bool, ...]:
             block = name.partition(".")[0]
-            if block not in diagram:
+            if block not in diagram.blocks:
                 return (True, True)
             plain, source = kind_of(diagram[block]) in _PLAIN, not diagram[block].input_ports
             return False, plain, block in passed_on, name not in drivers, not source
@@ -98,16 +106,16 @@ def _choice(result: Result) -> list[str]:
     return [_brief(result, name) for name in kept]
 
 
-def _brief(result: Result, name: str) -> str:
+def _brief(result: Recorded, name: str) -> str:
     """Return a signal's name without the port, if that is a block's lone ``y``."""
     block = name.removesuffix(".y")
     return block if block != name and result.diagram[block].output_ports == ("y",) else name
 
 
-def _lines(ax: Any, result: Result, panel: dict[str, Array]) -> list[tuple[Any, str]]:
-    lines: list[tuple[Any, str]] = []
+def _lines(ax: Axes, result: Recorded, panel: dict[str, Array]) -> list[tuple[Artist, str]]:
+    lines: list[tuple[Artist, str]] = []
     for name, values in panel.items():
-        look = {"drawstyle": "steps-post" if result.is_held(name) else "default"}
+        look: dict[str, Any] = {"drawstyle": "steps-post" if result.is_held(name) else "default"}
         if result.t.size == 1:
             look["marker"] = "o"
         labels = _channels(result, name, len(values), alone=len(panel) == 1)
@@ -122,7 +130,7 @@ def _lines(ax: Any, result: Result, panel: dict[str, Array]) -> list[tuple[Any, 
     return lines
 
 
-def _channels(result: Result, name: str, width: int, alone: bool) -> list[str]:
+def _channels(result: Recorded, name: str, width: int, alone: bool) -> list[str]:
     """Return the names of a signal's entries: a plant's own if it has some."""
     if width == 1:
         return [name]
@@ -135,7 +143,7 @@ def _channels(result: Result, name: str, width: int, alone: bool) -> list[str]:
     return [f"{'' if alone else name}[{i}]" for i in range(width)]
 
 
-def _image(ax: Any, t: Array, values: Array, name: str) -> None:
+def _image(ax: Axes, t: Array, values: Array, name: str) -> None:
     """Draw a wide signal with time across and its entries up."""
     # The solver's times are uneven, and the columns of an image are not.
     times = t[0] + (t[-1] - t[0]) * (np.arange(_PIXELS) + 0.5) / _PIXELS
@@ -155,20 +163,21 @@ def _image(ax: Any, t: Array, values: Array, name: str) -> None:
         shown.repeat(repeats, axis=1), origin="lower", aspect="auto", extent=extent, **colours
     )
     ax.grid(False)
-    ax.yaxis.get_major_locator().set_params(integer=True, nbins=5)
+    ax.locator_params("y", integer=True, nbins=5)
     ax.set_ylabel(f"{style.printable(name)}\nentry", parse_math=False)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)), label=label, format="%.3g")
 
 
-def _marks(ax: Any, result: Result, on_top: bool) -> list[tuple[Any, str]]:
+def _marks(ax: Axes, result: Recorded, on_top: bool) -> list[tuple[Artist, str]]:
     """Rule a line where the wiring changed. Mark other edits and events along the first panel."""
     wiring = {r.t for r in result.rewirings if hasattr(r.edit, "target")}
     others = {r.t for r in result.rewirings} - wiring
-    marks, along = [], ax.get_xaxis_transform()
+    marks: list[tuple[Artist, str]] = []
+    along = ax.get_xaxis_transform()
     if len(wiring) > _MOST_RULES:
         wiring, others = set(), others | wiring
     if wiring:
-        look = {"colors": style.GREY, "linestyles": "--", "linewidths": 1.0}
+        look: dict[str, Any] = {"colors": style.GREY, "linestyles": "--", "linewidths": 1.0}
         marks.append((ax.vlines(sorted(wiring), 0, 1, transform=along, **look), "rewiring"))
     events = {event.t for event in result.events}
     for times, marker, label in ((others, "|", "edit"), (events, "v", "event")):
@@ -180,7 +189,7 @@ def _marks(ax: Any, result: Result, on_top: bool) -> list[tuple[Any, str]]:
     return marks
 
 
-def _legend(ax: Any, entries: list[tuple[Any, str]]) -> None:
+def _legend(ax: Axes, entries: list[tuple[Artist, str]]) -> None:
     """Put the legend above the panel, where it hides nothing."""
     legend = ax.legend(
         [handle for handle, _ in entries],

@@ -9,21 +9,25 @@ import statistics
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ctrlsim import __version__
 from ctrlsim._checks import as_count, suggest
 from ctrlsim.cli.executors import add_executor_arguments, executor_from
 from ctrlsim.cli.output import aside, emit, save_figure
+from ctrlsim.cli.parsing import Commands
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io.atomic import atomic_write
+
+if TYPE_CHECKING:
+    from ctrlsim.cli.reproduce.experiments import Record
 
 FORMAT = 1
 _FULL = {"seeds": 10, "limit": 300, "steps": None}
 _QUICK = {"seeds": 1, "limit": 30, "steps": 1200}
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     summary = "reproduce the table and figures of Werner and Peherstorfer's paper"
     parser = subparsers.add_parser(
@@ -47,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     from ctrlsim.cli.reproduce.experiments import perform
     from ctrlsim.engine import sweep
 
-    settings: dict[str, Any] = dict(_QUICK if args.quick else _FULL)
+    settings: Record = dict(_QUICK if args.quick else _FULL)
     if args.seeds is not None:
         settings["seeds"] = as_count(args.seeds, "--seeds", 1)
     plants = _available(args.plants)
@@ -99,7 +103,7 @@ class _Folder:
 
     def __init__(self, path: Path, fresh: bool) -> None:
         self.path, file = path, path / "results.json"
-        self.results: dict[str, Any] = {}
+        self.results: Record = {}
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -115,13 +119,13 @@ class _Folder:
         if newer:
             raise FileError(f"{file} has a newer format than this ctrlsim reads. {advice}")
 
-    def has(self, task: dict[str, Any]) -> bool:
+    def has(self, task: Record) -> bool:
         stored = self.results.get(_key(task))
         if stored is None or task["kind"] == "trial":
             return stored is not None
         return (self.path / _figure_name(task)).exists()
 
-    def keep(self, task: dict[str, Any], result: dict[str, Any]) -> None:
+    def keep(self, task: Record, result: Record) -> None:
         if task["kind"] == "runs":
             # The quick and the full simulation share one file, which only the newer describes.
             for settings in (_FULL, _QUICK):
@@ -158,10 +162,10 @@ def _available(names: list[str]) -> dict[str, str]:
 
 def _tasks(
     plants: dict[str, str], table_only: bool, seeds: int, limit: int, steps: int | None
-) -> list[dict[str, Any]]:
+) -> list[Record]:
     from ctrlsim.cli.reproduce.experiments import METHODS, PAPER
 
-    tasks: list[dict[str, Any]] = []
+    tasks: list[Record] = []
     for benchmark, plant in plants.items():
         on = {"benchmark": benchmark, "plant": plant}
         if not table_only:
@@ -175,11 +179,11 @@ def _tasks(
     return tasks
 
 
-def _key(task: Any) -> str:
+def _key(task: Record) -> str:
     return " ".join(f"{name}={task[name]}" for name in sorted(task) if name != "benchmark")
 
 
-def _figure_name(task: Any) -> str:
+def _figure_name(task: Record) -> str:
     suffix = "-convergence" if task["kind"] == "convergence" else "-continuous" * task["continuous"]
     return f"{task['plant']}{suffix}.png"
 
@@ -192,11 +196,11 @@ def _label(benchmark: str, plant: str) -> str:
     return plant.replace("_", " ") + " (reconstruction)" * PAPER[benchmark].reconstruction
 
 
-def _rows(finished: list[tuple[dict[str, Any], dict[str, Any]]]) -> list[dict[str, Any]]:
+def _rows(finished: list[tuple[Record, Record]]) -> list[Record]:
     """Sum up the seeds of each plant and method."""
     from ctrlsim.cli.reproduce.experiments import PAPER
 
-    groups: dict[tuple[str, str, str], list[dict[str, Any]]] = {}
+    groups: dict[tuple[str, str, str], list[Record]] = {}
     for task, result in finished:
         if task["kind"] == "trial":
             groups.setdefault((task["benchmark"], task["plant"], task["method"]), []).append(result)
@@ -221,7 +225,7 @@ def _rows(finished: list[tuple[dict[str, Any], dict[str, Any]]]) -> list[dict[st
     return rows
 
 
-def _table(rows: list[dict[str, Any]], limit: int) -> str:
+def _table(rows: list[Record], limit: int) -> str:
     """Return the table as Markdown, padded so that it also reads well in a terminal."""
     from ctrlsim.cli.reproduce.experiments import METHODS
 

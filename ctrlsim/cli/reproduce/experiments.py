@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ctrlsim.engine import simulate
 from ctrlsim.errors import SimulationError
 from ctrlsim.inference import stabilize
 from ctrlsim.library.catalogue import CATALOGUE
+from ctrlsim.plant import Plant
 
 METHODS = {"ici": "ICI", "one": "one trajectory", "several": "several trajectories"}
 GRID = (4, 6, 8, 10, 12, 14, 16, 20, 24, 30, 40, 50, 70, 100, 150, 200, 250, 300)
@@ -61,13 +63,21 @@ PAPER = {
 }
 
 
-def perform(kind: str, **arguments: Any) -> dict[str, Any]:
+Record: TypeAlias = dict[str, Any]
+"""An experiment's settings or its outcome, as JSON holds them."""
+
+
+def perform(kind: str, **arguments: Any) -> Record:
     """Run one experiment."""
-    experiments: dict[str, Any] = {"trial": trial, "runs": runs, "convergence": convergence}
+    experiments: dict[str, Callable[..., Record]] = {
+        "trial": trial,
+        "runs": runs,
+        "convergence": convergence,
+    }
     return experiments[kind](**arguments)
 
 
-def trial(benchmark: str, plant: str, method: str, seed: int, limit: int) -> dict[str, Any]:
+def trial(benchmark: str, plant: str, method: str, seed: int, limit: int) -> Record:
     """Judge one method with one seed, at the paper's counts and up to the queries that it needs.
 
     Stability comes and goes as queries are added, and a gain from four can be stable by chance. So
@@ -78,7 +88,7 @@ def trial(benchmark: str, plant: str, method: str, seed: int, limit: int) -> dic
     @cache
     def stable(queries: int) -> bool:
         # A budget changes what a method does, so each count gets a run of its own.
-        options: Any = {"trajectories": paper.trajectories} if method == "several" else {}
+        options: Record = {"trajectories": paper.trajectories} if method == "several" else {}
         name = "ici" if method == "ici" else "continf"
         return _judge(plant).is_stable(stabilize(model, name, queries, False, seed, **options).K)
 
@@ -92,7 +102,7 @@ def trial(benchmark: str, plant: str, method: str, seed: int, limit: int) -> dic
     }
 
 
-def runs(benchmark: str, plant: str, continuous: bool, steps: int | None) -> dict[str, Any]:
+def runs(benchmark: str, plant: str, continuous: bool, steps: int | None) -> Record:
     """Simulate the plant without and with ICI's gain, after the same disturbance.
 
     The gain is that of seed 0 at the paper's count or, if it is not stable there, at the next count
@@ -102,7 +112,7 @@ def runs(benchmark: str, plant: str, continuous: bool, steps: int | None) -> dic
     model = build(plant, continuous)
     first = (paper.samples if continuous else paper.queries["ici"]) or 0
     for count in [first, *(n for n in GRID if first < n <= 100)]:
-        budget: Any = {"samples" if continuous else "max_queries": count}
+        budget: Record = {"samples" if continuous else "max_queries": count}
         design = stabilize(model, "ici", verify=False, **budget)
         if stable := _judge(plant, continuous).is_stable(design.K):
             break
@@ -113,7 +123,7 @@ def runs(benchmark: str, plant: str, continuous: bool, steps: int | None) -> dic
     return {"facts": facts, "loops": loops}
 
 
-def convergence(benchmark: str, plant: str) -> dict[str, Any]:
+def convergence(benchmark: str, plant: str) -> Record:
     """Return ICI's history over 60 queries, for a fine and a coarse tolerance."""
     designs = {
         label: stabilize(build(plant), "ici", 60, False, tolerance=tolerance, stop=0)
@@ -131,7 +141,7 @@ def convergence(benchmark: str, plant: str) -> dict[str, Any]:
 
 
 @cache
-def build(plant: str, continuous: bool = False) -> Any:
+def build(plant: str, continuous: bool = False) -> Plant:
     """Return a library plant, which each process builds once."""
     return CATALOGUE[plant].build(0.0 if continuous else None)
 
@@ -139,7 +149,7 @@ def build(plant: str, continuous: bool = False) -> Any:
 class Judge:
     """Tells from the true closed loop's eigenvalues whether a gain stabilises a plant."""
 
-    def __init__(self, plant: Any) -> None:
+    def __init__(self, plant: Plant) -> None:
         self._model = linearize(plant)
         loop = Pencil.of(self._model)
         # Beside the open loop's worst pole, and not on it, where the factors would be singular.
@@ -156,7 +166,7 @@ class Judge:
             return False
         return bool(loop.growth(poles(self._model, K, k=1))[0] < 0)
 
-    def _likely_poles(self, loop: Pencil) -> Any:
+    def _likely_poles(self, loop: Pencil) -> Iterator[complex]:
         """Yield the largest pole and the one nearest to the open loop's, if they come quickly."""
         if (mass := self._mass) is not None:
             yield from _dominant(lambda x: mass.solve(loop.times(x)), loop.n, float)
@@ -170,7 +180,7 @@ def _judge(plant: str, continuous: bool = False) -> Judge:
     return Judge(build(plant, continuous))
 
 
-def _dominant(apply: Any, n: int, kind: type) -> list[complex]:
+def _dominant(apply: Callable[[Array], Array], n: int, kind: type) -> list[complex]:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     operator = LinearOperator((n, n), lambda x: apply(x.reshape(n, 1)), dtype=kind)
@@ -180,7 +190,7 @@ def _dominant(apply: Any, n: int, kind: type) -> list[complex]:
     return []
 
 
-def _simulate(plant: Any, K: Array | None, start: Array, horizon: float) -> dict[str, Any]:
+def _simulate(plant: Plant, K: Array | None, start: Array, horizon: float) -> Record:
     diagram = closed_loop(plant, K, start)
     times, failed = np.linspace(0, horizon, _FRAMES + 1), False
     try:

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ctrlsim.cli.reproduce.experiments import METHODS, TOLERANCES, build
 from ctrlsim.plot import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ctrlsim.cli.reproduce.experiments import Record
+    from ctrlsim.plant import Plant
 
 _CURVES = {
     "projection_error": "answer outside the subspace",
@@ -17,7 +24,7 @@ _CURVES = {
 }
 
 
-def draw_queries(rows: Sequence[Mapping[str, Any]], limit: int) -> Any:
+def draw_queries(rows: Sequence[Record], limit: int) -> Figure:
     """Draw the median of the queries needed as bars, with each seed and the paper's figure."""
     labels = list(dict.fromkeys(row["label"] for row in rows))
     fig, ax = style.figure(size=(3 + 1.4 * len(labels), 4))
@@ -47,7 +54,7 @@ def draw_queries(rows: Sequence[Mapping[str, Any]], limit: int) -> Any:
     return fig
 
 
-def draw_runs(outcome: Mapping[str, Any], name: str, label: str, continuous: bool) -> Any:
+def draw_runs(outcome: Record, name: str, label: str, continuous: bool) -> Figure:
     """Draw the outputs without and with ICI's gain, and below them the field if there is one."""
     plant, facts = build(name, continuous), outcome["facts"]
     field = _space_time if name == "tubular_reactor" else _last_state if "wake" in name else None
@@ -67,7 +74,7 @@ def draw_runs(outcome: Mapping[str, Any], name: str, label: str, continuous: boo
     return fig
 
 
-def draw_convergence(outcome: Mapping[str, Any], label: str) -> Any:
+def draw_convergence(outcome: Record, label: str) -> Figure:
     """Draw ICI's history for each tolerance."""
     fig, axes = style.figure(1, 2, size=(10, 3.6), sharey=True)
     for ax, (name, history) in zip(axes, outcome["histories"].items(), strict=True):
@@ -86,7 +93,7 @@ def draw_convergence(outcome: Mapping[str, Any], label: str) -> Any:
     return fig
 
 
-def _space_time(ax: Any, plant: Any, loop: Mapping[str, Any], loops: Sequence[Any]) -> None:
+def _space_time(ax: Axes, plant: Plant, loop: Record, loops: Sequence[Record]) -> None:
     half = plant.n_states // 2
     low, high = loops[0]["x"][half:].min(), loops[0]["x"][half:].max()
     extent = (0, loop["t"][-1], 0, 1)
@@ -99,6 +106,6 @@ def _space_time(ax: Any, plant: Any, loop: Mapping[str, Any], loops: Sequence[An
         ax.figure.colorbar(image, ax=ax, label="temperature")
 
 
-def _last_state(ax: Any, plant: Any, loop: Mapping[str, Any], loops: Sequence[Any]) -> None:
+def _last_state(ax: Axes, plant: Plant, loop: Record, loops: Sequence[Record]) -> None:
     plant.plot_state(loop["x"][:, -1], ax)
     ax.set_title(f"at t = {loop['t'][-1]:g}")

@@ -1,0 +1,56 @@
+"""What the figures need of the objects that they show. The layers above fit these by shape."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+from ctrlsim._checks import Array
+
+Side: TypeAlias = Literal["input", "output"]
+
+
+class Ported(Protocol):
+    """A block."""
+
+    @property
+    def input_ports(self) -> tuple[str, ...]: ...
+    @property
+    def output_ports(self) -> tuple[str, ...]: ...
+
+
+class Wired(Protocol):
+    """A diagram. Its ports are pairs of a block's name and the port's."""
+
+    @property
+    def blocks(self) -> Mapping[str, Ported]: ...
+    @property
+    def wires(self) -> Mapping[Any, tuple[str, str]]: ...
+    def __getitem__(self, name: str) -> Ported: ...
+    def __iter__(self) -> Iterator[str]: ...
+
+
+class Timed(Protocol):
+    """An event or an edit."""
+
+    @property
+    def t(self) -> float: ...
+
+
+class Recorded(Protocol):
+    """A run's result."""
+
+    @property
+    def t(self) -> Array: ...
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def diagram(self) -> Wired: ...
+    @property
+    def initial_diagram(self) -> Wired: ...
+    @property
+    def events(self) -> Sequence[Timed]: ...
+    @property
+    def rewirings(self) -> Sequence[Any]: ...
+    def __getitem__(self, name: str) -> Array: ...
+    def is_held(self, name: str) -> bool: ...
