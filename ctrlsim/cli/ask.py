@@ -10,6 +10,7 @@ from ctrlsim.cli.designs import OUT_HELP, deliver, status_of
 from ctrlsim.cli.destinations import check_file, check_gain_file
 from ctrlsim.cli.methods import add_method_arguments, settings_from
 from ctrlsim.cli.output import emit
+from ctrlsim.cli.parsing import Commands
 from ctrlsim.cli.targets import add_point_arguments, point_from
 from ctrlsim.cli.values import flags_of
 from ctrlsim.errors import FileError, InputError
@@ -32,7 +33,7 @@ The first call gives --x-ss, --u-ss and --dt; later calls may leave them out. In
   done"""
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     parser = subparsers.add_parser(
         "ask",
@@ -69,11 +70,12 @@ def run(args: argparse.Namespace) -> int:
     if not as_path(args.journal).exists():
         _learner(given, args.journal)  # Bad flags must not leave an empty journal behind.
     with Journal(args.journal, patience=PATIENCE) as journal:
-        learner = _learner((journal.settings() or {}) | given, args.journal)
+        settings = (journal.settings() or {}) | given
+        learner = _learner(settings, args.journal)
         journal.begin(learner)
         waiting = list(journal.replay(learner))
         handed = waiting if "{id}" in args.query else waiting[:1]
-        continuous = not learner._settings["dt"]
+        continuous = not settings["dt"]
         queries = [_hand_out(journal, *one, args.query, continuous) for one in handed]
         answers = len(journal.answers)
     if queries:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ctrlsim.cli.destinations import FIGURES, check_file
 from ctrlsim.cli.methods import add_method_arguments, settings_from
 from ctrlsim.cli.output import aside, emit, save_figure
+from ctrlsim.cli.parsing import Commands
 from ctrlsim.cli.targets import add_plant_arguments, plant_from
 from ctrlsim.cli.values import array_from
 from ctrlsim.errors import InputError
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from ctrlsim.plant import Plant
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     parser = subparsers.add_parser(
         "compare",

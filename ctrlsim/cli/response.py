@@ -16,7 +16,7 @@ from ctrlsim._checks import Array, as_count
 from ctrlsim.cli.destinations import FIGURES, check_file
 from ctrlsim.cli.output import save_figure
 from ctrlsim.errors import InputError, PlantError, SimulationError
-from ctrlsim.inference import Design
+from ctrlsim.inference.design import Design, inputs_tried
 from ctrlsim.plant import Plant
 
 # A simulator without matrices may be expensive, so its figure is kept short.
@@ -75,8 +75,8 @@ def _start(plant: Plant, design: Design, step: float) -> Array:
     """Return the state after a pulse as large as the inputs that the method found safe to try."""
     from ctrlsim.plant.integrate import integrate
 
-    tried = np.empty(0) if design._subspace is None else np.abs(design._subspace.U)
-    size = np.median(tried[tried > 0]) if tried.any() else 1e-4 * (1 + abs(design.u_ss).max())
+    tried = inputs_tried(design)
+    size = np.median(tried) if tried.any() else 1e-4 * (1 + abs(design.u_ss).max())
     # Unequal shares, since equal ones can cancel in a symmetric plant.
     u = plant.u_ss + size / np.arange(1, plant.n_inputs + 1)
     return plant(plant.x_ss, u) if plant.dt else np.asarray(integrate(plant, plant.x_ss, u, step))

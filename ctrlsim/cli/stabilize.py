@@ -14,6 +14,7 @@ from ctrlsim.cli.destinations import check_gain_file
 from ctrlsim.cli.executors import add_executor_arguments, executor_from
 from ctrlsim.cli.methods import add_method_arguments, settings_from
 from ctrlsim.cli.output import aside, emit
+from ctrlsim.cli.parsing import Commands
 from ctrlsim.cli.targets import add_plant_arguments, plant_from
 from ctrlsim.errors import CtrlsimError
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from ctrlsim.plant import Plant
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     parser = subparsers.add_parser(
         "stabilize",

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import argparse
 import zlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ctrlsim.cli.ask import PATIENCE
 from ctrlsim.cli.output import emit
+from ctrlsim.cli.parsing import Commands
 from ctrlsim.errors import FileError, InputError
 
 if TYPE_CHECKING:
     from ctrlsim.inference.protocol.journal import Journal
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     summary = "store the answer to a query of `ctrlsim ask`"
     parser = subparsers.add_parser("tell", help=summary, description=f"{summary.capitalize()}.")

@@ -1,12 +1,12 @@
 """Inference: gains from a plant's answers, and the check that they stabilise."""
 
 from ctrlsim.inference.data.recorded import Inference, infer
-from ctrlsim.inference.design import Check, Design, Step
+from ctrlsim.inference.design import Design, load_design
+from ctrlsim.inference.findings import Check, Step
 from ctrlsim.inference.protocol.learner import Learner
 from ctrlsim.inference.protocol.session import Request
 from ctrlsim.inference.recovery import Recovery
 from ctrlsim.inference.stabilization import stabilize, verify
-from ctrlsim.inference.storage import load_design
 
 __all__ = [
     "Check",

@@ -1,99 +1,30 @@
-"""What inference returns: a gain, how it was found, and how far it can be trusted."""
+"""What inference returns: a controller, how it was found, and how far it can be trusted."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-import os
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array
-from ctrlsim.errors import InputError
-from ctrlsim.inference.report import check_report, design_report
+from ctrlsim import __version__
+from ctrlsim._checks import Array, as_matrix, as_vector
+from ctrlsim.errors import FileError, InputError
+from ctrlsim.inference import storage
+from ctrlsim.inference.findings import Check, Step, Subspace, Verdict, figures, table
+from ctrlsim.inference.law import Law
+from ctrlsim.inference.recovery import Recovery, recovery
+from ctrlsim.io.atomic import PathLike, as_path, atomic_write
+from ctrlsim.io.c99 import feedback_source
 from ctrlsim.plant import Plant, as_plant
+from ctrlsim.plant.adapt import PlantLike
 
 if TYPE_CHECKING:
-    from ctrlsim.inference.recovery import Recovery
-
-Verdict: TypeAlias = Literal["verified", "refuted", "inconclusive", "unchecked"]
-
-
-@dataclass(frozen=True)
-class Step:
-    """One row of a design's history. A figure that the method does not have is NaN.
-
-    Attributes
-    ----------
-    queries : int
-        All calls of the plant so far.
-    event : str
-        What the step was for: ``"excite"``, ``"feedback"``, ``"reproject"``, ``"learn"`` or
-        ``"check"``.
-    dimension : int
-        The dimension of the subspace.
-    distance : float
-        The state's distance from the steady state.
-    projection_error : float
-        The share of the newest answer that lies outside the subspace.
-    gain_change : float
-        The relative change of the gain.
-    bound : float
-        During a check: the bound on the failure probability reached so far.
-    """
-
-    queries: int
-    event: str
-    dimension: int
-    distance: float = math.nan
-    projection_error: float = math.nan
-    gain_change: float = math.nan
-    bound: float = math.nan
-
-
-@dataclass(frozen=True, eq=False)
-class Subspace:
-    """A design's data, as deviations from the steady state in the coordinates of a basis.
-
-    ``V`` (states, r) is orthonormal in the plant's weights; ``X`` and ``Y`` are (r, samples)
-    and ``U`` is (inputs, samples).
-    """
-
-    V: Array
-    X: Array
-    U: Array
-    Y: Array
-
-
-@dataclass(frozen=True)
-class Check:
-    """The outcome of the stability check.
-
-    Attributes
-    ----------
-    verdict : {"verified", "refuted", "inconclusive"}
-    reason : str
-        The grounds of the verdict, in a sentence.
-    queries : int
-        The calls of the plant that the check spent.
-    failure_probability : float
-        The most probable it is that a loop that is not stable gets the verdict "verified".
-    radius : float
-        The estimated spectral radius of the closed loop; NaN in continuous time.
-    decay_rate : float
-        The estimated decay rate of the closed loop, per unit of time; negative if it grows.
-    """
-
-    verdict: Verdict
-    reason: str
-    queries: int
-    failure_probability: float
-    radius: float = math.nan
-    decay_rate: float = math.nan
-
-    def __str__(self) -> str:
-        return check_report(self)
+    import control
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,34 +69,67 @@ class Design:
     check: Check | None = None
     history: tuple[Step, ...] = ()
     _subspace: Subspace | None = None
-    _plant: Plant | None = field(default=None)
+    _plant: Plant | None = None
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design to ``.npz`` or ``.mat``, or the controller to a C99 file ``.c``."""
-        from ctrlsim.inference.storage import save_design
+    @property
+    def law(self) -> Law | None:
+        """The feedback as ctrlsim's other parts take it; None where none was found."""
+        return None if self.K is None else Law.static(self.K, self.dt)
 
-        save_design(self, path)
+    def save(self, path: PathLike) -> None:
+        """Write the design to a file.
 
-    def to_control(self) -> Any:
-        """Return the controller as a python-control system from the state to the input."""
-        from ctrlsim.inference.storage import to_control
+        Parameters
+        ----------
+        path : path
+            ``.npz`` or ``.mat`` for `load_design`, or ``.c`` for the controller as a C99 function.
+        """
+        if storage.suffix(path) != ".c":
+            storage.write(self, path)
+            return
+        timing = f"Call it every {self.dt!r} units of time, and hold u in between."
+        notes = [
+            f"Verdict: {self.verdict}. {self.reason}",
+            f"Method {self.method}, seed {self.seed}, ctrlsim {__version__}.",
+            timing if self.dt else "It is for continuous time: call it much faster than the loop.",
+        ]
+        K = self._law_to("export").gain
+        with atomic_write(path) as file:
+            source = feedback_source(as_path(path).stem, K, self.x_ss, self.u_ss, notes)
+            file.write(source.encode("ascii"))
 
-        return to_control(self)
+    def to_control(self) -> control.NonlinearIOSystem:
+        """Return the controller as a python-control system from the state to the input.
 
-    def identify(self, plant: Any = None) -> Any:
-        """Return a reduced python-control ``StateSpace``, for one more query an input.
+        Returns
+        -------
+        control.StateSpace or control.NonlinearIOSystem
+            The second where the law has a constant term.
+        """
+        return self._law_to("export").to_control(self.x_ss, self.u_ss)
 
-        A design that was loaded from a file needs its ``plant``.
+    def identify(self, plant: PlantLike | None = None) -> control.StateSpace:
+        """Return a reduced model of the plant, for one more query an input.
+
+        Parameters
+        ----------
+        plant : Plant, optional
+            Needed if the design was loaded from a file.
+
+        Returns
+        -------
+        control.StateSpace
+            From the inputs' deviations to the outputs'.
         """
         from ctrlsim.inference.paper.identify import identify
 
-        return identify(self, self._own_plant(plant))
+        return identify(self._subspace, self._own_plant(plant))
 
     def recovery(
         self,
-        plant: Any = None,
+        plant: PlantLike | None = None,
         *,
-        directions: Any = None,
+        directions: ArrayLike | None = None,
         horizon: float | None = None,
         seed: int = 0,
     ) -> Recovery:
@@ -187,17 +151,22 @@ class Design:
         Recovery
             With ``radius``, ``failed`` and ``queries``.
         """
-        from ctrlsim.inference.recovery import recovery
+        plant, law = self._own_plant(plant), self._law_to("try")
+        rate = self.check.decay_rate if self.check else math.nan
+        return recovery(plant, law.gain, rate, directions, horizon, seed)
 
-        return recovery(self, self._own_plant(plant), directions, horizon, seed)
-
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw the convergence, and return the matplotlib figure."""
         from ctrlsim.plot.convergence import plot_convergence
 
         return plot_convergence(self)
 
-    def _own_plant(self, plant: Any) -> Plant:
+    def _law_to(self, verb: str) -> Law:
+        if self.law is None:
+            raise InputError(f"This design has no gain to {verb}. {self.reason}".strip())
+        return self.law
+
+    def _own_plant(self, plant: PlantLike | None) -> Plant:
         if plant is None and self._plant is None:
             raise InputError("This design does not hold its plant: pass it as the first argument.")
         plant = as_plant(self._plant if plant is None else plant)
@@ -209,9 +178,68 @@ class Design:
         return plant
 
     def __str__(self) -> str:
-        return design_report(self)
+        time = f"dt = {self.dt:g}" if self.dt else "continuous time"
+        spent = f"{self.queries:,} to learn, {self.check_queries:,} to check"
+        if self.samples != self.queries:
+            spent += f" ({self.samples:,} samples)"
+        if self.adjoint_calls:
+            spent += f", and {self.adjoint_calls:,} calls of the adjoint"
+        gain = "none"
+        if self.K is not None:
+            gain = f"{self.K.shape[0]} × {self.K.shape[1]:,}, for u = u_ss − K (x − x_ss)"
+        return table(
+            ("verdict", f"{self.verdict}. {self.reason}"),
+            ("method", f"{self.method}, seed {self.seed}, {time}"),
+            ("gain", gain),
+            ("queries", spent),
+            *(figures(self.check) if self.check else ()),
+        )
 
     def __repr__(self) -> str:
         gain = "no gain" if self.K is None else f"K {self.K.shape[0]}×{self.K.shape[1]}"
         spent = f"{self.queries} + {self.check_queries} queries"
         return f"<Design by {self.method}: {gain}, {self.verdict}, {spent}>"
+
+
+def with_plant(design: Design, plant: Plant) -> Design:
+    """Return a design that holds its plant, for `Design.recovery` and `Design.identify`."""
+    return dataclasses.replace(design, _plant=plant)
+
+
+def inputs_tried(design: Design) -> Array:
+    """Return the sizes of the inputs' deviations in the data that a design keeps, but for 0."""
+    tried = np.empty(0) if design._subspace is None else np.abs(design._subspace.U)
+    return tried[tried > 0]
+
+
+def load_design(path: PathLike) -> Design:
+    """Read a design that `Design.save` wrote. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : path
+        A ``.npz`` or ``.mat`` file.
+
+    Returns
+    -------
+    Design
+        Whole, but for its plant.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> cs.stabilize(cs.Plant(lambda x, u: 2 * x + u, [0], [0], dt=1)).save("gain.npz")
+    >>> cs.load_design("gain.npz").verdict
+    'verified'
+    """
+    entries = storage.read(path)
+    try:
+        design = storage.record(Design, entries)
+        n, p = as_vector(design.x_ss, "x_ss").size, as_vector(design.u_ss, "u_ss").size
+        as_vector(design.weights, "weights", n)
+        if design.K is not None:
+            as_matrix(design.K, "K", p, n)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        problem = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise FileError(f"The design in {path} is damaged: {problem}") from error
+    return design

@@ -10,7 +10,6 @@ import numpy as np
 
 from ctrlsim._checks import Array, as_count, as_matrix, as_number, dense
 from ctrlsim.errors import InputError, PlantError
-from ctrlsim.inference.design import Design
 from ctrlsim.numerics.vectors import input_sizes, weighted_norm
 from ctrlsim.plant import Plant
 from ctrlsim.plant.integrate import integrate
@@ -39,13 +38,10 @@ class Recovery:
 
 
 def recovery(
-    design: Design, plant: Plant, directions: Any, horizon: float | None, seed: int
+    plant: Plant, K: Array, rate: float, directions: Any, horizon: float | None, seed: int
 ) -> Recovery:
     """Search each direction, both ways, below the smallest failure so far."""
-    if design.K is None:
-        raise InputError("This design has no gain to try.")
     if horizon is None:
-        rate = design.check.decay_rate if design.check else math.nan
         if not rate > 0:
             raise InputError(
                 "This design has no known decay rate, so say how long to run: horizon=."
@@ -64,7 +60,7 @@ def recovery(
         # The first search climbs from a small disturbance, since the plant may not bear a huge one.
         low, high, trial = 0.0, math.inf, good if i else 1e-2 * size
         while low < good and high > max(1.1 * low, 1e-9 * size):
-            if _recovers(plant, design.K, trial * unit, horizon):
+            if _recovers(plant, K, trial * unit, horizon):
                 low = trial
             else:
                 high = trial

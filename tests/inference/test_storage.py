@@ -10,7 +10,7 @@ import scipy.io
 from support.command import A, B
 
 import ctrlsim as cs
-from ctrlsim.inference.design import Check, Step, Subspace
+from ctrlsim.inference.findings import Check, Step, Subspace
 
 DATA = Path(__file__).parent.parent / "data"
 DESIGN = cs.Design(

@@ -10,13 +10,13 @@ import numpy as np
 from ctrlsim._checks import Array, dense
 from ctrlsim.errors import InputError
 from ctrlsim.inference.data.informativity import row_scales
-from ctrlsim.inference.design import Design
+from ctrlsim.inference.findings import Subspace
 from ctrlsim.inference.paper.excitation import DOUBLE, SINGLE
 from ctrlsim.numerics.vectors import input_sizes
 from ctrlsim.plant import Plant
 
 
-def identify(design: Design, plant: Plant) -> Any:
+def identify(data: Subspace | None, plant: Plant) -> Any:
     """Return the plant's linearisation, projected on the design's subspace.
 
     Data taken under feedback do not tell ``A`` from ``B``. One query an input gives ``B``, and then
@@ -30,16 +30,15 @@ def identify(design: Design, plant: Plant) -> Any:
     """
     import control
 
-    data = design._subspace
     if data is None or not data.V.size:
         raise InputError(
             "This design holds no data to identify a model from. Learn one with ctrlsim.stabilize "
             "and more queries, or use ctrlsim.linearize."
         )
-    B = data.V.T @ (design.weights[:, None] * _input_matrix(plant))
+    B = data.V.T @ (plant.weights[:, None] * _input_matrix(plant))
     sizes = row_scales(np.vstack([data.X, data.Y]).T).T
     A = (data.Y - B @ data.U) / sizes @ np.linalg.pinv(data.X / sizes, rcond=1e-12)
-    return control.ss(A, B, *_output_matrices(plant, data.V), design.dt)
+    return control.ss(A, B, *_output_matrices(plant, data.V), plant.dt)
 
 
 def _input_matrix(plant: Plant) -> Array:

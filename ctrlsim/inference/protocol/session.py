@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from ctrlsim._checks import Array
-from ctrlsim.inference.design import Check, Step, Subspace
+from ctrlsim.inference.findings import Check, Step, Subspace
 
 if TYPE_CHECKING:
     from ctrlsim.inference.check.probe import Probe
