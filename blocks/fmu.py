@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_number
 from ctrlsim.blocks._parameters import as_signal, label, store
@@ -17,7 +18,10 @@ from ctrlsim.diagram import Block, Change, Signal
 from ctrlsim.diagram.block import method_of
 from ctrlsim.errors import InputError
 from ctrlsim.io.fmu.description import FMUFile, Interface, is_real, size_of
-from ctrlsim.io.fmu.instance import EventOutcome, Group, Instance, start_values
+from ctrlsim.io.fmu.instance import EventOutcome, Group, Instance, StartValues, start_values
+
+if TYPE_CHECKING:
+    from fmpy.model_description import ModelVariable
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class FMU(Block):
     path: str | os.PathLike[str]
     dt: Any = None
     _: KW_ONLY
-    parameters: Mapping[str, Any] | None = None
+    parameters: Mapping[str, ArrayLike] | None = None
     inputs: Sequence[str] | None = None
     outputs: Sequence[str] | None = None
     _model: _Model = field(init=False, repr=False)
@@ -89,7 +93,7 @@ class FMU(Block):
                 return tuple(name for name in self.input_ports if name in needed)
         return None
 
-    def initial_state(self) -> Any:
+    def initial_state(self) -> _Stepper | Array | None:
         if self.dt:
             return _Stepper(self._model)
         return self._model.start_states if self._model.start_states.size else None
@@ -104,10 +108,10 @@ class FMU(Block):
 
     # Co-simulation: the state is the running FMU itself.
 
-    def _last_outputs(self, x: _Stepper) -> Any:
+    def _last_outputs(self, x: _Stepper) -> Signal | tuple[Signal, ...]:
         return self._model.split(x.outputs)
 
-    def update(self, t: float, x: _Stepper, *inputs: Signal) -> Any:
+    def update(self, t: float, x: _Stepper, *inputs: Signal) -> _Stepper | Change:
         finished = x.step(t, self.dt, _stacked(inputs))
         return Change(x=x, stop=True) if finished else x
 
@@ -117,10 +121,14 @@ class FMU(Block):
     def mode0(self) -> Any:
         return 0 if self.dt else _Phase(_Exchange(self._model), 0)
 
-    def _outputs(self, t: float, x: Array | None, mode: _Phase, *inputs: Signal) -> Any:
+    def _outputs(
+        self, t: float, x: Array | None, mode: _Phase, *inputs: Signal
+    ) -> Signal | tuple[Signal, ...]:
         return self._model.split(mode.at(t, x, _stacked(inputs)).get(self._model.outputs))
 
-    def _outputs_without_state(self, t: float, mode: _Phase, *inputs: Signal) -> Any:
+    def _outputs_without_state(
+        self, t: float, mode: _Phase, *inputs: Signal
+    ) -> Signal | tuple[Signal, ...]:
         return self._outputs(t, None, mode, *inputs)
 
     def derivative(self, t: float, x: Array, mode: _Phase, *inputs: Signal) -> Array:
@@ -134,7 +142,7 @@ class FMU(Block):
         return mode.settle(t, x, _stacked(inputs))
 
 
-def _port(variable: Any) -> str:
+def _port(variable: ModelVariable) -> str:
     # An input named `mode` would be taken for the engine's argument of that name.
     return "mode_" if (variable.name, variable.causality) == ("mode", "input") else variable.name
 
@@ -146,9 +154,9 @@ class _Model:
         self,
         file: FMUFile,
         interface: Interface,
-        parameters: Mapping[str, Any],
-        inputs: list[Any],
-        outputs: list[Any],
+        parameters: StartValues,
+        inputs: list[ModelVariable],
+        outputs: list[ModelVariable],
     ) -> None:
         self.file, self.interface, self.parameters = file, interface, parameters
         self.inputs, self.outputs = Group(inputs), Group(outputs)
@@ -158,7 +166,7 @@ class _Model:
         self.smooth_inputs = Group([v for v, keep in zip(inputs, smooth, strict=True) if keep])
         self._spans = list(pairwise(accumulate(map(size_of, outputs), initial=0)))
 
-    def __deepcopy__(self, memo: Any) -> _Model:
+    def __deepcopy__(self, memo: object) -> _Model:
         return self  # It never changes, and a copy would unpack the archive again.
 
     def instance(self) -> Instance:
@@ -170,7 +178,7 @@ class _Model:
         fmu.start(0.0)
         return fmu.states()
 
-    def split(self, values: Array) -> Any:
+    def split(self, values: Array) -> Signal | tuple[Signal, ...]:
         parts = tuple(as_signal(values[start:end]) for start, end in self._spans)
         return parts if len(parts) > 1 else parts[0]
 

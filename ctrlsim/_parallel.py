@@ -12,19 +12,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from ctrlsim.errors import InputError
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _opened = threading.local()
 
 
 class Parcel:
     """A value on its way to an executor's workers. It is packed once, unless they are threads."""
 
-    def __init__(self, value: Any, executor: Executor, name: str) -> None:
+    def __init__(self, value: object, executor: Executor, name: str) -> None:
         self.packed = not isinstance(executor, InProcess | ThreadPoolExecutor)
-        self._contents = pack(value, name) if self.packed else value
+        self._contents: Any = pack(value, name) if self.packed else value
         self._token = os.urandom(16)
 
     def open(self, *, reuse: bool = False) -> Any:
@@ -38,7 +40,7 @@ class Parcel:
         return _opened.value
 
 
-def check_executor(executor: Any) -> Executor:
+def check_executor(executor: object) -> Executor:
     """Return ``executor``, or the executor of a Dask client."""
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
@@ -49,7 +51,7 @@ def check_executor(executor: Any) -> Executor:
     return executor
 
 
-def pack(value: Any, name: str) -> bytes:
+def pack(value: object, name: str) -> bytes:
     """Return ``value`` as bytes for another process, or say why it cannot go."""
     import cloudpickle
 
@@ -109,8 +111,8 @@ def local_processes(workers: int) -> Iterator[Executor]:
 class InProcess(Executor):
     """Does each piece of work as it is submitted."""
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        future: Future[T] = Future()
         try:
             future.set_result(fn(*args, **kwargs))
         except Exception as error:
@@ -125,7 +127,7 @@ class LocalProcesses(ProcessPoolExecutor):
         # Forking a process that has threads, as BLAS and progress bars start, can deadlock.
         super().__init__(workers, multiprocessing.get_context("spawn"), _prepare_worker)
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         # Workers start here. Each would import the main script, and so run it again if it has
         # no guard; what is defined there travels by value instead.
         main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")

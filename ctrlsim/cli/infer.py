@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ctrlsim.cli.designs import OUT_HELP
 from ctrlsim.cli.destinations import check_gain_file
 from ctrlsim.cli.output import emit
+from ctrlsim.cli.parsing import Commands
 from ctrlsim.cli.values import array_from, flag_of
 from ctrlsim.errors import InputError
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 # Each is the argument of `load_log` with the same name.
 _SIGNALS: dict[str, dict[str, Any]] = {
@@ -33,7 +37,7 @@ _LAYOUT: dict[str, dict[str, Any]] = {
 }
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: Commands) -> None:
     """Register the subcommand."""
     parser = subparsers.add_parser(
         "infer",
@@ -130,7 +134,7 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' if "," in name else name for name in shown)
 
 
-def _numbers(values: Any) -> str:
+def _numbers(values: ArrayLike) -> str:
     import numpy as np
 
     return "  ".join(f"{value:.6g}" for value in np.ravel(values))

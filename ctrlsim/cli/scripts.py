@@ -14,10 +14,10 @@ from types import ModuleType
 from typing import Any
 
 from ctrlsim._checks import suggest
-from ctrlsim.cli.targets import POINT, build
+from ctrlsim.cli.builders import POINT, build, is_builder
 from ctrlsim.cli.values import flags_of
 from ctrlsim.errors import InputError, PlantError
-from ctrlsim.io.named_arrays import existing
+from ctrlsim.io.opening import existing
 from ctrlsim.plant import Plant, as_plant
 
 scripts: list[ModuleType] = []
@@ -25,7 +25,7 @@ scripts: list[ModuleType] = []
 
 
 def plant_in_script(
-    file: str, name: str | None, point: dict[str, Any], arguments: dict[str, Any]
+    file: str, name: str | None, point: dict[str, Any], arguments: dict[str, object]
 ) -> Plant:
     """Return the plant called ``name`` in a Python file.
 
@@ -37,7 +37,7 @@ def plant_in_script(
     with _blaming(path, source := path.resolve()):
         module = _execute(source)
         found = _member(module, name, path)
-        if _is_builder(found):
+        if is_builder(found):
             taken = {key: point[key] for key in point if key in inspect.signature(found).parameters}
             found = build(found, {**taken, **arguments}, name)
             if _is_system(found):
@@ -107,7 +107,7 @@ def _line(error: BaseException | None, file: str) -> int | None:
 
 
 def _member(module: ModuleType, name: str, path: Path) -> Any:
-    found: Any = module
+    found: object = module
     for part in name.split("."):
         if not hasattr(found, part):
             public = [key for key in dir(found) if not key.startswith("_")]
@@ -120,28 +120,14 @@ def _member(module: ModuleType, name: str, path: Path) -> Any:
     return found
 
 
-def _is_system(value: Any) -> bool:
+def _is_system(value: object) -> bool:
     control = sys.modules.get("control")
     return isinstance(value, Plant) or bool(
         control and isinstance(value, control.InputOutputSystem)
     )
 
 
-def _is_builder(value: Any) -> bool:
-    """Tell ``build(n=10)`` from ``f(x, u)``, which needs two arguments."""
-    if inspect.isclass(value):
-        return True
-    if not (inspect.isfunction(value) or inspect.ismethod(value)):
-        return False
-    parameters = inspect.signature(value).parameters.values()
-    if [parameter.name for parameter in parameters][:2] == ["x", "u"]:
-        return False
-    places = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    variadic = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return not variadic and sum(p.default is p.empty for p in places) < 2
-
-
-def _from_function(found: Any, module: ModuleType, point: dict[str, Any], name: str) -> Plant:
+def _from_function(found: object, module: ModuleType, point: dict[str, Any], name: str) -> Plant:
     f = found if callable(found) else getattr(found, "step", None)
     if not callable(f):
         raise InputError(

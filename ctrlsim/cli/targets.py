@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import inspect
 import os
 import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from ctrlsim.cli.builders import POINT, build
 from ctrlsim.cli.values import array_from, assignment, flag_of
 from ctrlsim.errors import InputError
 
 if TYPE_CHECKING:
     from ctrlsim.plant import Plant
 
-POINT = ("x_ss", "u_ss", "weights")
 _MATRICES = ("A", "B", "E", "C", "D")
 _FILE_FLAGS = (*_MATRICES, "discrete")
 
@@ -114,19 +113,6 @@ def _library_plants() -> dict[str, Callable[..., Plant]]:
     from ctrlsim.library.catalogue import CATALOGUE
 
     return {name: getattr(library, name) for name in CATALOGUE}
-
-
-def build(function: Callable[..., Any], arguments: dict[str, Any], name: str) -> Any:
-    """Call a function that builds a plant, after checking the names of its arguments."""
-    from ctrlsim._checks import suggest
-
-    parameters = inspect.signature(function).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for argument in arguments.keys() - parameters.keys():
-            raise InputError(
-                f"{name} has no argument {argument!r}. {suggest(argument, parameters)}"
-            )
-    return function(**arguments)
 
 
 def _refuse(args: argparse.Namespace, names: Iterable[str], kind: str) -> None:

@@ -1,7 +1,7 @@
 """Files in and out: models, logs, FMUs and results."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ctrlsim.io.fmu.fmu_plant import load_fmu
@@ -19,7 +19,7 @@ _HOMES = {
 __all__ = ["Log", "load_fmu", "load_log", "load_model", "load_result"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array
 from ctrlsim.errors import FileError
@@ -33,11 +34,13 @@ def check_version(found: int, newest: int, path: PathLike) -> None:
         )
 
 
-def write_archive(path: PathLike, content: str, version: int, arrays: Mapping[str, Any]) -> None:
+def write_archive(
+    path: PathLike, content: str, version: int, arrays: Mapping[str, ArrayLike]
+) -> None:
     """Write numbers and text by name. In a MAT file, ``a.b`` is the field ``b`` of a struct."""
     suffix = suffix_of(path, ARCHIVES, f"a {content}")
-    plain = {"content": f"ctrlsim {content}", "format": version, **arrays}
-    plain = {name: np.asarray(value) for name, value in plain.items()}
+    entries = {"content": f"ctrlsim {content}", "format": version, **arrays}
+    plain = {name: np.asarray(value) for name, value in entries.items()}
     with atomic_write(path) as file:
         if suffix == ".npz":
             write_npz(file, plain)
@@ -67,7 +70,7 @@ def read_archive(path: PathLike, content: str, version: int) -> dict[str, Array]
     return arrays
 
 
-def write_npz(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
+def write_npz(file: BinaryIO, arrays: Mapping[str, ArrayLike]) -> None:
     """Write what ``numpy.savez`` would, for any names, and the same bytes for the same arrays."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, value in arrays.items():
@@ -96,7 +99,7 @@ def _write_mat(file: BinaryIO, arrays: Mapping[str, Array], path: PathLike) -> N
         raise FileError(f"{path} would be too large for a MAT file. Write .npz instead.") from error
 
 
-def _for_matlab(value: Array) -> Any:
+def _for_matlab(value: Array) -> Array | str:
     if value.dtype.kind == "U":
         return value.astype(object) if value.ndim else str(value)
     # MATLAB's integers round whatever they are multiplied with.

@@ -4,29 +4,27 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ctrlsim._checks import Array
+from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import FileError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike
 from ctrlsim.io.named_arrays import (
     binary_format,
     describe,
-    existing,
     find,
     is_numeric,
     numbers,
     read_npy,
     read_variables,
-    reading,
 )
+from ctrlsim.io.opening import existing, reading
 from ctrlsim.io.text import read_text
 
 
-def read_array(path: PathLike, name: str | None, usual: str) -> Any:
+def read_array(path: PathLike, name: str | None, usual: str) -> Matrix:
     """Read an array from text, ``.npy``, ``.npz`` or ``.mat``.
 
     Of several variables it takes ``name``, or else the one called ``usual``.

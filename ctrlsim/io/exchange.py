@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ctrlsim._checks import Array, dense
+from ctrlsim._checks import Array, Matrix, dense
 from ctrlsim.errors import FileError
 from ctrlsim.io.archive import ARCHIVES, suffix_of, write_archive
 from ctrlsim.io.arrays import read_array
 from ctrlsim.io.atomic import PathLike, atomic_write
-from ctrlsim.io.named_arrays import binary_format, existing, numbers, read_variables, reading
+from ctrlsim.io.named_arrays import binary_format, numbers, read_variables
+from ctrlsim.io.opening import Variables, existing, reading
 from ctrlsim.io.text import read_text
 
 FORMAT = 1
@@ -25,7 +25,7 @@ def write_query(
 ) -> None:
     """Write a query. ``duration`` is None for a discrete plant, and 0 asks for a derivative."""
     suffix = suffix_of(path, QUERY_SUFFIXES, "a query")
-    fields = {"id": number, "kind": kind, "duration": duration or 0.0}
+    fields: dict[str, float | str] = {"id": number, "kind": kind, "duration": duration or 0.0}
     if suffix in ARCHIVES:
         write_archive(path, "query", FORMAT, {**fields, "x": x, "u": u})
         return
@@ -41,10 +41,10 @@ def write_query(
         file.write(f"{text}\n".encode())
 
 
-def read_answer(path: PathLike) -> tuple[Any, dict[str, int]]:
+def read_answer(path: PathLike) -> tuple[Matrix, dict[str, int]]:
     """Return an answer ``y``, and its ``id`` and ``calls`` where the file gives them."""
     path = existing(path)
-    found: dict[str, Any] = {}
+    found: Variables = {}
     if path.suffix.lower() == ".json":
         with reading(path, "JSON file"):
             contents = json.loads(read_text(path))
@@ -64,7 +64,7 @@ def read_answer(path: PathLike) -> tuple[Any, dict[str, int]]:
     }
 
 
-def _whole(value: Any, name: str, path: Path) -> int:
+def _whole(value: Matrix, name: str, path: Path) -> int:
     array = dense(value)
     if (
         array.size != 1

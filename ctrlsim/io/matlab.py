@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import struct
-import warnings
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from types import ModuleType
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ctrlsim._checks import is_sparse, optional_import
+from ctrlsim._checks import Array, Matrix, is_sparse, optional_import
+from ctrlsim._quiet import quiet
 from ctrlsim.io import limits
-from ctrlsim.io.named_arrays import Unreadable, Variables
+from ctrlsim.io.opening import Unreadable, Variables
+
+if TYPE_CHECKING:
+    from h5py import Dataset, File, Group
 
 _OBJECT = Unreadable(
     "it is a MATLAB object, which only MATLAB can open. Save plain arrays, as from "
@@ -30,8 +34,7 @@ _COMPLEX = 0x800
 def read_v5(path: Path) -> Variables:
     """Read a file of version 4, 5, 6 or 7."""
     limits.check_limit(_unpacked_size(path), limits.MAX_BYTES, "bytes when unpacked", path)
-    with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with open(path, "rb") as file, quiet():
         contents = scipy.io.loadmat(file, spmatrix=False)
     variables: Variables = {}
     for name, value in contents.items():
@@ -84,7 +87,7 @@ def _check_matrix(file: BinaryIO, order: str, end: int) -> None:
         raise ValueError(f"a variable that ends at byte {end} lacks a part")
 
 
-def _flatten(name: str, value: Any, into: Variables, path: Path, depth: int) -> None:
+def _flatten(name: str, value: Matrix, into: Variables, path: Path, depth: int) -> None:
     _check_nesting(into, path, depth)
     objects = scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction
     if isinstance(value, objects) or not (isinstance(value, np.ndarray) or is_sparse(value)):
@@ -105,7 +108,7 @@ def _flatten(name: str, value: Any, into: Variables, path: Path, depth: int) -> 
         into[name] = value
 
 
-def _is_word(value: Any) -> bool:
+def _is_word(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.size <= 1
 
 
@@ -126,19 +129,19 @@ def read_v73(path: Path) -> Variables:
 
 
 class _Hdf5Reader:
-    def __init__(self, h5py: Any, file: Any, path: Path) -> None:
+    def __init__(self, h5py: ModuleType, file: File, path: Path) -> None:
         self.h5py, self.file, self.path = h5py, file, path
         self.variables: Variables = {}
         self.bytes = 0
         self.visits = 0
 
-    def member(self, group: Any, name: str) -> Any:
+    def member(self, group: Group, name: str) -> Dataset | Group:
         """Return a group's member; None for a link, which could lead to another file."""
         return (
             group[name] if isinstance(group.get(name, getlink=True), self.h5py.HardLink) else None
         )
 
-    def visit(self, name: str, node: Any, depth: int) -> None:
+    def visit(self, name: str, node: Dataset | Group, depth: int) -> None:
         self.visits += 1
         limits.check_limit(self.visits, limits.MAX_VARIABLES, "variables", self.path)
         _check_nesting(self.variables, self.path, depth)
@@ -166,7 +169,7 @@ class _Hdf5Reader:
         else:
             self.variables[name] = self.read(node).T
 
-    def field(self, owner: str, field: str, node: Any, depth: int) -> None:
+    def field(self, owner: str, field: str, node: Dataset | Group, depth: int) -> None:
         # A field of an array of structs is a list of references, without the class of a cell.
         is_dataset = isinstance(node, self.h5py.Dataset)
         if is_dataset and self.h5py.check_dtype(ref=node.dtype) and not _class(node):
@@ -175,7 +178,7 @@ class _Hdf5Reader:
         else:
             self.visit(f"{owner}.{field}", node, depth)
 
-    def sparse(self, group: Any) -> Any:
+    def sparse(self, group: Group) -> Matrix:
         starts = self.read(self.member(group, "jc")).ravel().astype(np.int64)
         shape = int(np.ravel(group.attrs["MATLAB_sparse"])[0]), starts.size - 1
         if "data" not in group:
@@ -183,7 +186,7 @@ class _Hdf5Reader:
         data, rows = (self.read(self.member(group, part)).ravel() for part in ("data", "ir"))
         return scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shape=shape)
 
-    def read(self, dataset: Any) -> Any:
+    def read(self, dataset: Dataset) -> Array:
         if dataset is None or dataset.external or dataset.is_virtual:
             raise ValueError("an array is kept in another file")
         self.bytes += dataset.size * dataset.dtype.itemsize
@@ -194,6 +197,6 @@ class _Hdf5Reader:
         )
 
 
-def _class(node: Any) -> str:
+def _class(node: Dataset | Group) -> str:
     kind = node.attrs.get("MATLAB_class", "")
     return kind.decode() if isinstance(kind, bytes) else str(kind)

@@ -4,24 +4,17 @@ from __future__ import annotations
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_matrix, as_number, dense
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike, as_path
-from ctrlsim.io.named_arrays import (
-    Unreadable,
-    Variables,
-    describe,
-    find,
-    is_numeric,
-    numbers,
-    read_variables,
-)
+from ctrlsim.io.named_arrays import describe, find, is_numeric, numbers, read_variables
+from ctrlsim.io.opening import Unreadable, Variables
 from ctrlsim.plant import DescriptorPlant, Jacobian, Plant
 from ctrlsim.plant.factor import Factor, SingularError
 
@@ -56,6 +49,14 @@ def load_model(
     -------
     Plant
         With the steady state 0. Sparse matrices stay sparse.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ctrlsim as cs
+    >>> np.savez("model.npz", A=[[0.5, 1], [0, -2]], B=[[0], [1]])
+    >>> cs.load_model("model.npz")([1, 1], [0]).tolist()
+    [1.5, -2.0]
     """
     variables = read_variables(path)
     model = _ModelFile(as_path(path), variables)
@@ -164,9 +165,9 @@ class _ModelFile:
             f"Say which is {role} with --{role} NAME ({role}='NAME' in Python).{hint}"
         )
 
-    def matrices(self, keys: dict[str, str]) -> dict[str, Any]:
+    def matrices(self, keys: dict[str, str]) -> dict[str, Matrix]:
         n = self.square(keys["A"])
-        found: dict[str, Any] = {
+        found: dict[str, Matrix] = {
             "A": self.matrix(keys, "A", n, n),
             "B": self.matrix(keys, "B", n, None),
         }
@@ -256,7 +257,7 @@ class _SampledModel(Plant):
         )
         self.D = D
 
-    def jacobian(self, x: Any = None, u: Any = None) -> Jacobian:
+    def jacobian(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Jacobian:
         return self._model
 
     @cached_property
@@ -277,5 +278,5 @@ class _SampledModel(Plant):
         z = w if E is None else self._lu.solve_transposed(w)
         return A.T @ z, B.T @ z
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_lu"}

@@ -9,58 +9,18 @@ from __future__ import annotations
 import gzip
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO
 
 import numpy as np
 
-from ctrlsim._checks import is_sparse, suggest
-from ctrlsim.errors import CtrlsimError, FileError
+from ctrlsim._checks import Matrix, is_sparse, suggest
+from ctrlsim.errors import FileError
 from ctrlsim.io import limits
-from ctrlsim.io.atomic import PathLike, as_path
-
-Variables: TypeAlias = dict[str, Any]
+from ctrlsim.io.atomic import PathLike
+from ctrlsim.io.opening import Unreadable, Variables, existing, reading
 
 _MATRIX_MARKET = b"%%matrixmarket"
-
-
-@dataclass(frozen=True)
-class Unreadable:
-    """Stands for a variable that cannot be read. It is an error only if it is needed."""
-
-    reason: str
-
-
-def existing(path: PathLike) -> Path:
-    """Return the path of a file or folder, or say that there is none."""
-    found = as_path(path)
-    with reading(found, "file"):
-        if found.is_file() or found.is_dir():
-            return found
-        if found.exists():
-            raise FileError(f"{found} is not an ordinary file. Save its contents to one.")
-    raise FileError(f"There is no file {found}. Check the name and the current folder.")
-
-
-@contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises about a damaged file into a `FileError`."""
-    try:
-        yield
-    except CtrlsimError:
-        raise
-    except MemoryError:
-        raise FileError(f"There is not enough memory to read {path}.") from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise FileError(f"Cannot read {path}: {error.strerror}.") from error
-        raise FileError(
-            f"Cannot read {path} as a {kind}; it is damaged or cut short "
-            f"({error or type(error).__name__}). Save or copy it again."
-        ) from error
 
 
 def binary_format(path: Path) -> str | None:
@@ -107,7 +67,7 @@ def find(variables: Variables, name: str, path: Path) -> str:
     return alike[0]
 
 
-def numbers(variables: Variables, key: str, path: Path) -> Any:
+def numbers(variables: Variables, key: str, path: Path) -> Matrix:
     """Return a variable as floats, dense or sparse as it was stored."""
     value = variables[key]
     if isinstance(value, Unreadable):
@@ -126,7 +86,7 @@ def numbers(variables: Variables, key: str, path: Path) -> Any:
     return value.astype(float, copy=False)
 
 
-def is_numeric(value: Any) -> bool:
+def is_numeric(value: Matrix | Unreadable) -> bool:
     """Tell an array of numbers from text and from what could not be read."""
     return not isinstance(value, Unreadable) and value.dtype.kind in "biufc"
 
@@ -178,7 +138,7 @@ def _read_npz(path: Path) -> Variables:
     return _join_sparse(variables)
 
 
-def read_npy(file: Any) -> Any:
+def read_npy(file: IO[bytes]) -> Matrix | Unreadable:
     """Read one array in NumPy's format, unless it is pickled."""
     try:
         return np.lib.format.read_array(file, allow_pickle=False)
@@ -206,7 +166,7 @@ def _join_sparse(variables: Variables) -> Variables:
     return variables
 
 
-def _sparse(parts: Variables, prefix: str) -> Any:
+def _sparse(parts: Variables, prefix: str) -> Matrix | Unreadable:
     import scipy.sparse as sp
 
     data, shape = parts["data"], tuple(int(n) for n in parts["shape"])
@@ -243,15 +203,14 @@ def _read_folder(folder: Path) -> Variables:
     return variables
 
 
-def _read_matrix(path: Path) -> Any:
+def _read_matrix(path: Path) -> Matrix:
     import scipy.io
 
     suffix = path.suffix.lower()
     limits.check_limit(path.stat().st_size, limits.MAX_BYTES, "bytes", path)
     if suffix == ".npz":
         return _read_npz(path).get("")
-    opener: Any = gzip.open if suffix == ".gz" else open
-    with opener(path, "rb") as file:
+    with gzip.open(path) if suffix == ".gz" else open(path, "rb") as file:
         if suffix == ".npy":
             return read_npy(file)
         marked = file.read(len(_MATRIX_MARKET)).lower() == _MATRIX_MARKET

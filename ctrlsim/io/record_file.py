@@ -33,7 +33,7 @@ from ctrlsim._checks import Array
 from ctrlsim.errors import FileError
 from ctrlsim.io.archive import check_version
 from ctrlsim.io.atomic import PathLike, as_path, sync_folder
-from ctrlsim.io.named_arrays import existing, reading
+from ctrlsim.io.opening import existing, reading
 
 FORMAT = 1
 _TITLE = b"ctrlsim journal "

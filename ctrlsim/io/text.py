@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ctrlsim.errors import FileError
 from ctrlsim.io import limits
-from ctrlsim.io.named_arrays import reading
+from ctrlsim.io.opening import reading
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.
 _MARKS = {

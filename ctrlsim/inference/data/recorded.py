@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,8 +25,19 @@ from ctrlsim.inference.data.informativity import (
     triangle,
 )
 from ctrlsim.inference.data.robust import Ellipsoid
-from ctrlsim.inference.data.samples import Records, as_records, known_steady_state, per_entry
+from ctrlsim.inference.data.samples import (
+    Records,
+    Samples,
+    as_records,
+    known_steady_state,
+    per_entry,
+)
 from ctrlsim.inference.design import Design
+
+if TYPE_CHECKING:
+    from control import InputOutputSystem
+
+    from ctrlsim.io.logs.log import Log
 
 MAX_DIMENSION = {"riccati": 500, "lmi": 60}
 FEW_STATES = 10
@@ -75,7 +87,7 @@ class Inference:
     _basis: Array | None
     _proportions: Array | None
 
-    def largest_noise(self) -> Any:
+    def largest_noise(self) -> float | Array:
         """Return the largest ``noise`` for which the data are informative; 0 if there is none.
 
         It is one number, unless ``noise`` was given state by state: then it keeps the proportions.
@@ -91,7 +103,7 @@ class Inference:
         """Write the gain as `Design.save` does. No plant checked it, so it is "unchecked"."""
         self._design().save(path)
 
-    def to_control(self) -> Any:
+    def to_control(self) -> InputOutputSystem:
         """Return the controller as a python-control system from the state to the input."""
         return self._design().to_control()
 
@@ -120,9 +132,9 @@ class Inference:
 
 
 def infer(
-    X: Any,
-    U: Any = None,
-    Y: Any = None,
+    X: Samples | Log | Sequence[Log],
+    U: Samples | None = None,
+    Y: Samples | None = None,
     dt: float | None = None,
     *,
     x_ss: ArrayLike | Literal["estimate"] | None = None,
@@ -158,6 +170,15 @@ def infer(
     Returns
     -------
     Inference
+
+    Examples
+    --------
+    The plant ``x⁺ = 2 x + u``:
+
+    >>> import ctrlsim as cs
+    >>> found = cs.infer([1, 3, 4, 8, 6], [1, -2, 0, -10])
+    >>> found.informative, bool(abs(2 - found.K.item()) < 1)
+    (True, True)
     """
     check_route(route)
     records = as_records(X, U, Y, dt)
@@ -221,7 +242,7 @@ def infer(
 
 
 def _about_steady_state(
-    records: Records, x_ss: Any, u_ss: Any
+    records: Records, x_ss: ArrayLike | None, u_ss: ArrayLike | None
 ) -> tuple[Records, Array, Array, str]:
     """Return the data without their steady state, that state, and a remark if it is estimated."""
     n, p = len(records.X), len(records.U)
@@ -253,8 +274,8 @@ def _decide(
         bound = data.apparent_noise()
     if bound is None:
         precision = data.precision if data.precision > EPS else None
-        options: dict[str, Any] = {"route": route, "cost": cost, "precision": precision}
-        return find_gain(small.X, small.U, small.Y, data.dt, **options), None
+        samples = small.X, small.U, small.Y, data.dt
+        return find_gain(*samples, route=route, cost=cost, precision=precision), None
     fits = Ellipsoid(small.X, small.U, small.Y, data.dt, _shape(data, bound, basis))
     if fits.smallest > 1 and basis is None and not estimated:
         reason = f"No linear system fits unless the noise is {fits.smallest:.3g} times the bound."

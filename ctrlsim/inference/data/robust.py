@@ -9,12 +9,12 @@ a Riccati route and a check that does not depend on any solver.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim._quiet import quiet
 from ctrlsim.inference.data.informativity import (
     RANK_TOLERANCE,
     SECOND_OPINION_STATES,
@@ -122,7 +122,7 @@ class Ellipsoid:
         A, B, (n, m) = self.A, self.B, self.B.shape
         game = (A, np.hstack([B, E]), np.eye(n), np.diag(np.r_[np.ones(m), -np.ones(n)]))
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with quiet():
                 if self.dt:
                     P = solve_discrete_are(*game)
                     P = P + P @ E @ np.linalg.solve(np.eye(n) - E.T @ P @ E, E.T @ P)

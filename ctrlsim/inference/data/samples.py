@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_array, as_number, as_vector
 from ctrlsim.errors import InputError
 from ctrlsim.inference.data.informativity import EPS, RANK_TOLERANCE, row_scales
+from ctrlsim.io.logs.log import Log
 from ctrlsim.io.logs.table import bare
 
+Samples: TypeAlias = ArrayLike | Sequence[ArrayLike]
+"""One sample a column, or a list of such matrices."""
 MAX_ENTRIES = 50_000_000
 MAX_SHORT_SIDE = 2_000
 """Data with more states than this and also more samples would take minutes to decompose."""
@@ -163,7 +168,7 @@ def as_records(X: Any, U: Any, Y: Any, dt: float | None) -> Records:
     return Records(X, U, Y, dt)
 
 
-def known_steady_state(X: Any) -> tuple[Any, Any]:
+def known_steady_state(X: object) -> tuple[Array | None, Array | None]:
     """Return the ``x_ss`` and ``u_ss`` that come with a journal's log; else None for each."""
     for log in _logs_in(X):
         if getattr(log, "x_ss", None) is not None:
@@ -171,18 +176,18 @@ def known_steady_state(X: Any) -> tuple[Any, Any]:
     return None, None
 
 
-def per_entry(value: Any, name: str, size: int) -> Array:
+def per_entry(value: object, name: str, size: int) -> Array:
     """Return a vector of ``size`` entries, which one number may stand for."""
     vector = as_vector(value, name)
     return np.full(size, vector[0]) if vector.size == 1 else as_vector(vector, name, size)
 
 
-def _logs_in(X: Any) -> list[Any]:
-    items = list(X) if isinstance(X, list | tuple) else [X]
+def _logs_in(X: object) -> list[Log]:
+    items: list[Any] = list(X) if isinstance(X, list | tuple) else [X]
     return items if all(hasattr(item, "X") and hasattr(item, "dt") for item in items) else []
 
 
-def _rows_like(first: Any, log: Any, matrix: str) -> Any:
+def _rows_like(first: Log, log: Log, matrix: str) -> Array:
     """Return a log's matrix with its rows in the first log's order, if the names show another."""
     role = "inputs" if matrix == "U" else "states"
     wanted, present = ([bare(name) for name in getattr(one, role, ())] for one in (first, log))
@@ -226,13 +231,13 @@ def _centre(M: Array) -> Array:
     return M - M.mean(axis=1, keepdims=True)
 
 
-def _is_several(items: Any) -> bool:
+def _is_several(items: Sequence[object]) -> bool:
     """Tell a list of trajectories from the rows of one matrix."""
     shapes = {item.shape if hasattr(item, "shape") else _list_shape(item) for item in items}
     return len(shapes - {()}) > 1 or any(len(shape) == 2 for shape in shapes)
 
 
-def _list_shape(item: Any) -> tuple[int, ...]:
+def _list_shape(item: object) -> tuple[int, ...]:
     if not isinstance(item, list | tuple):
         return ()
     return (len(item), *(_list_shape(item[0]) if item else ()))
@@ -252,17 +257,19 @@ def _common_dt(found: list[float | None], given: float | None) -> float | None:
     return known[0]
 
 
-def _trajectory(X: Any, U: Any, Y: Any, index: str) -> tuple[Array, Array, Array]:
-    X, U = _samples(X, f"X{index}"), _samples(U, f"U{index}")
+def _trajectory(
+    states: object, inputs: object, answers: object, index: str
+) -> tuple[Array, Array, Array]:
+    X, U = _samples(states, f"X{index}"), _samples(inputs, f"U{index}")
     if not index and len(X) - len(U) in (0, 1) and len(U) > 2 * X.shape[1]:
         raise _mismatch(X.shape, U.shape, index)
-    if Y is None:
+    if answers is None:
         if X.shape[1] < 2:
             raise InputError(f"Without Y, X{index} is a trajectory: it needs two columns or more.")
         U = U[:, :-1] if U.shape[1] == X.shape[1] else U
         shape, X, Y = X.shape, X[:, :-1], X[:, 1:]
     else:
-        shape, Y = X.shape, _samples(Y, f"Y{index}")
+        shape, Y = X.shape, _samples(answers, f"Y{index}")
     if Y.shape != X.shape:
         raise InputError(f"Y{index} has shape {Y.shape}, but must have X{index}'s, {X.shape}.")
     if U.shape[1] != X.shape[1]:
@@ -277,7 +284,7 @@ def _mismatch(states: tuple[int, ...], inputs: tuple[int, ...], index: str) -> I
     )
 
 
-def _samples(value: Any, name: str) -> Array:
+def _samples(value: object, name: str) -> Array:
     if len(shape := getattr(value, "shape", ())) == 2:
         _check_size(*shape)
     matrix = np.atleast_2d(as_array(value, name))

@@ -10,14 +10,15 @@ import weakref
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from ctrlsim._checks import optional_import, suggest
 from ctrlsim.errors import FileError, InputError
 
+if TYPE_CHECKING:
+    from fmpy.model_description import InterfaceType, ModelVariable
+
 Interface: TypeAlias = Literal["model-exchange", "co-simulation"]
-Variable: TypeAlias = Any
-"""fmpy's description of one model variable."""
 
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_DESCRIPTION_BYTES = 2**29
@@ -48,7 +49,7 @@ class FMUFile:
         self._by_name = {variable.name: variable for variable in self.description.modelVariables}
         self._folder: str | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.path,)
 
     def _check_archive(self) -> None:
@@ -92,7 +93,7 @@ class FMUFile:
             f"{self.name} has no interface {wanted!r}. {suggest(str(wanted), offered)}"
         )
 
-    def capabilities(self, interface: Interface) -> Any:
+    def capabilities(self, interface: Interface) -> InterfaceType:
         """Return fmpy's record of what the FMU can do through one interface."""
         if interface == "model-exchange":
             return self.description.modelExchange
@@ -104,7 +105,7 @@ class FMUFile:
         step = step or getattr(self.description.coSimulation, "fixedInternalStepSize", None)
         return float(step) if step else None
 
-    def variable(self, name: str) -> Variable:
+    def variable(self, name: str) -> ModelVariable:
         """Return the variable of this name."""
         if not isinstance(name, str) or name not in self._by_name:
             raise InputError(
@@ -112,7 +113,7 @@ class FMUFile:
             )
         return self._by_name[name]
 
-    def signals(self, causality: str, names: Iterable[str] | None = None) -> list[Variable]:
+    def signals(self, causality: str, names: Iterable[str] | None = None) -> list[ModelVariable]:
         """Return the numeric inputs or outputs, or the named ones. Any variable can be read."""
         declared = [
             variable
@@ -134,7 +135,7 @@ class FMUFile:
                 raise InputError(f"{variable.name} is named twice among the {causality}s.")
         return chosen
 
-    def states(self) -> list[Variable]:
+    def states(self) -> list[ModelVariable]:
         """Return the continuous states that the FMU declares, in its own order."""
         return [unknown.variable.derivative for unknown in self.description.derivatives]
 
@@ -168,17 +169,17 @@ def _remove(folder: str, owner: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def size_of(variable: Variable) -> int:
+def size_of(variable: ModelVariable) -> int:
     """Return the number of values in a variable: FMI 3 has arrays."""
     return math.prod(variable.shape or ())
 
 
-def is_real(variable: Variable) -> bool:
+def is_real(variable: ModelVariable) -> bool:
     """Tell a floating-point variable from an integer or a truth value."""
     return variable.type in _REAL_TYPES
 
 
-def takes_start_value(variable: Variable) -> bool:
+def takes_start_value(variable: ModelVariable) -> bool:
     """Tell whether the standard lets a variable be set before initialisation."""
     given = variable.initial in ("exact", "approx") and variable.variability != "constant"
     return given or variable.causality == "input"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,11 @@ from numpy.typing import ArrayLike
 from ctrlsim._checks import Array, as_number, as_vector
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.io.fmu.description import FMUFile, Interface, is_real, size_of, takes_start_value
-from ctrlsim.io.fmu.instance import Group, Instance, start_values
+from ctrlsim.io.fmu.instance import Group, Instance, StartValues, start_values
 from ctrlsim.plant import Plant
+
+if TYPE_CHECKING:
+    from fmpy.model_description import ModelVariable
 
 _MAX_EVENTS_A_STEP = 10_000
 # Inference takes differences of nearby answers, so a sampled step is integrated near to rounding.
@@ -28,7 +31,7 @@ def load_fmu(
     *,
     x_ss: ArrayLike | None = None,
     u_ss: ArrayLike | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
     states: Sequence[str] | Mapping[str, str] | None = None,
@@ -69,6 +72,11 @@ def load_fmu(
         If the file is not an FMU that this computer can run.
     PlantError
         If the FMU does not let its state be set.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.load_fmu("pendulum.fmu", dt=0.05, parameters={"length": 0.4})  # doctest: +SKIP
     """
     file = FMUFile(path)
     interface = file.interface(interface)
@@ -144,7 +152,7 @@ class _Model:
         self,
         file: FMUFile,
         interface: Interface,
-        parameters: Mapping[str, Any],
+        parameters: StartValues,
         dt: float,
         inputs: Group,
         outputs: Group,
@@ -159,7 +167,7 @@ class _Model:
         self._clean = False
         self._next_event = np.inf
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         groups = self.inputs, self.outputs, self.states, self.setters
         return type(self), (self.file, self.interface, self.parameters, self.dt, *groups)
 
@@ -273,6 +281,6 @@ class _Model:
         return end, solver.y, False
 
 
-def _nominal(variable: Any) -> Array:
+def _nominal(variable: ModelVariable) -> Array:
     value = variable.nominal or getattr(variable.declaredType, "nominal", None) or 1.0
     return np.full(size_of(variable), abs(float(value)) or 1.0)

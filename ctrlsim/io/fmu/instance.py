@@ -10,22 +10,27 @@ import weakref
 from collections import deque
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_array
 from ctrlsim.errors import FileError, InputError, PlantError
 from ctrlsim.io.fmu.description import (
     FMUFile,
     Interface,
-    Variable,
     is_real,
     size_of,
     takes_start_value,
 )
 
+if TYPE_CHECKING:
+    from fmpy.fmi2 import FMU2Model, fmi2CallbackFunctions
+    from fmpy.model_description import ModelVariable
+
 _MAX_EVENT_ITERATIONS = 1000
+StartValues = dict[str, Array | str]
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 _log = logging.getLogger("ctrlsim.fmu")
 _log.addHandler(logging.NullHandler())
@@ -52,7 +57,7 @@ class EventOutcome(NamedTuple):
 class Group:
     """Variables that are read or written together, as one vector of floats."""
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
+    def __init__(self, variables: Sequence[ModelVariable]) -> None:
         self.variables = list(variables)
         places: dict[str, list[int]] = {}
         references: dict[str, list[int]] = {}
@@ -73,11 +78,11 @@ class Group:
         ]
 
 
-def start_values(file: FMUFile, parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+def start_values(file: FMUFile, parameters: Mapping[str, ArrayLike] | None) -> StartValues:
     """Check the values that a user sets by name, without running the FMU."""
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters must map names to values, not {parameters!r:.80}.")
-    checked: dict[str, Any] = {}
+    checked: StartValues = {}
     for name, value in (parameters or {}).items():
         variable = file.variable(name)
         where = f"{name} of {file.name}"
@@ -101,7 +106,7 @@ def start_values(file: FMUFile, parameters: Mapping[str, Any] | None) -> dict[st
 class Instance:
     """An FMU's binary, loaded and instantiated. Every failure of it is a `PlantError`."""
 
-    def __init__(self, file: FMUFile, interface: Interface, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, file: FMUFile, interface: Interface, parameters: StartValues) -> None:
         self.file, self.interface, self.parameters = file, interface, parameters
         self.exchange = interface == "model-exchange"
         self.n_states = file.description.numberOfContinuousStates
@@ -135,7 +140,7 @@ class Instance:
         self.close = weakref.finalize(self, _free, self._fmu, self.file)
         self._used = self._failed = False
 
-    def _call(self, function: str, *arguments: Any, **options: Any) -> Any:
+    def _call(self, function: str, *arguments: object, **options: object) -> Any:
         try:
             return getattr(self._fmu, function)(*arguments, **options)
         except Exception as error:
@@ -250,7 +255,7 @@ class Instance:
         )
 
 
-def _free(fmu: Any, file: FMUFile) -> None:
+def _free(fmu: FMU2Model, file: FMUFile) -> None:
     # `file` is passed so that its folder outlives the binary that was loaded from it.
     fmu.freeInstance()
 
@@ -270,7 +275,7 @@ def _said() -> str:
 
 
 @cache
-def _fmi2_callbacks() -> Any:
+def _fmi2_callbacks() -> fmi2CallbackFunctions:
     """Return the one set of callbacks: fmpy's formatting proxy keeps a pointer to its logger."""
     from fmpy import calloc, fmi2, free
 

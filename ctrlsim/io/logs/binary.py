@@ -13,14 +13,8 @@ from ctrlsim._checks import Array, dense
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io import limits
 from ctrlsim.io.logs.table import Column, Table, is_time, leaf
-from ctrlsim.io.named_arrays import (
-    Unreadable,
-    Variables,
-    describe,
-    is_numeric,
-    numbers,
-    read_variables,
-)
+from ctrlsim.io.named_arrays import describe, is_numeric, numbers, read_variables
+from ctrlsim.io.opening import Unreadable, Variables
 
 # Simulink's `signals(2)` is a second signal; any other index is another run.
 _RUN_INDEX = re.compile(r"(?<!signals)[({](\d+)[)}]")

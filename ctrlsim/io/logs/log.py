@@ -20,7 +20,8 @@ from ctrlsim.io.logs.delimited import read_table
 from ctrlsim.io.logs.roles import Roles, assign_roles
 from ctrlsim.io.logs.table import Column, Table
 from ctrlsim.io.logs.timebase import JITTER, restarts, sampling_time
-from ctrlsim.io.named_arrays import binary_format, existing
+from ctrlsim.io.named_arrays import binary_format
+from ctrlsim.io.opening import existing
 from ctrlsim.io.record_file import RecordFile, is_journal
 
 
@@ -85,7 +86,7 @@ def load_log(
     header: int | None = None,
     encoding: str | None = None,
 ) -> Log:
-    """Read a log from CSV or other delimited text, ``.mat`` or ``.npz``, or a journal's answers.
+    r"""Read a log from CSV or other delimited text, ``.mat`` or ``.npz``, or a journal's answers.
 
     Where a file can be read in two ways, the error says which option decides.
 
@@ -110,8 +111,20 @@ def load_log(
         For text. By default each is found from the file.
     header : int, optional
         The line that has the names, from 1. With 0 there is none, and columns are "1", "2", …
+
+    Returns
+    -------
+    Log
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> with open("rig.csv", "w") as file:
+    ...     print("time,angle,current\n0,1,-1.5\n0.1,0.5,-0.75\n0.2,0.25,", file=file)
+    >>> cs.load_log("rig.csv", inputs="current")
+    <Log: 1 state, 1 input, 2 steps, dt=0.1>
     """
-    several: Any = path if isinstance(path, list | tuple) else [path]
+    several = path if isinstance(path, Sequence) and not isinstance(path, str) else [path]
     paths = [existing(one) for one in several]
     if not paths:
         raise InputError("path is an empty list: give at least one log.")
@@ -204,8 +217,8 @@ def _from_table(table: Table, roles: Roles, dt: float | None) -> Log:
     )
 
 
-def _agree(a: Any, b: Any) -> bool:
-    return a == b or (None not in (a, b) and math.isclose(a, b, rel_tol=JITTER))
+def _agree(a: float | None, b: float | None) -> bool:
+    return a == b if a is None or b is None else math.isclose(a, b, rel_tol=JITTER)
 
 
 def _starts(table: Table, label: Column | None, ticks: Column | None, count: int) -> Array:
