@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 class _ThreadPattern(threading.local):
     """A filter's pattern, which matches nothing on the threads that have not set one."""
 
-    match = re.compile("(?!)").match
+    match: object = re.compile("(?!)").match
 
 
 @contextmanager

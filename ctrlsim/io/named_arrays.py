@@ -138,7 +138,7 @@ def _read_npz(path: Path) -> Variables:
     return _join_sparse(variables)
 
 
-def read_npy(file: IO[bytes]) -> Matrix | Unreadable:
+def read_npy(file: IO[bytes] | gzip.GzipFile) -> Matrix | Unreadable:
     """Read one array in NumPy's format, unless it is pickled."""
     try:
         return np.lib.format.read_array(file, allow_pickle=False)
