@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from ctrlsim.blocks.plant import PlantBlock
 from ctrlsim.diagram import Block, Change, Connect, Diagram, ResetState, SetParameter, Signal
 from ctrlsim.diagram.edits import Edit
 from ctrlsim.errors import InputError, WiringError
-from ctrlsim.inference.design import Design
+from ctrlsim.inference.design import Design, with_plant
 from ctrlsim.inference.protocol.driver import answer
 from ctrlsim.inference.protocol.learner import Learner
 from ctrlsim.inference.protocol.session import Request
 from ctrlsim.inference.stabilization import _with_offers
 
+B = TypeVar("B", bound=Block)
 _ALONG_A_TRAJECTORY = ("ici", "continf")
 _EXCITATION = 1e-5
 """For a continuous plant: well above the solver's absolute tolerance."""
@@ -75,7 +75,7 @@ class ICIDesigner(Block):
 
     dt = None
 
-    def replace(self, **parameters: Any) -> ICIDesigner:
+    def replace(self, **parameters: object) -> ICIDesigner:
         return type(self)(**self._arguments() | parameters)
 
     def sample_time(self, diagram: Diagram) -> float:
@@ -113,7 +113,7 @@ class ICIDesigner(Block):
     def report(self, x: _Tick) -> Design | None:
         if x.experiment.finished and x.number < 0:
             return None
-        return dataclasses.replace(x.experiment.learner.design(), _plant=x.experiment.plant)
+        return with_plant(x.experiment.learner.design(), x.experiment.plant)
 
     def _name(self, diagram: Diagram) -> str:
         return next(name for name, block in diagram.blocks.items() if block is self)
@@ -233,9 +233,9 @@ class _Experiment:
         return drives and _block(diagram, gain, FeedbackGain).K is not None
 
 
-def _block(diagram: Diagram, name: str, kind: type) -> Any:
+def _block(diagram: Diagram, name: str, kind: type[B]) -> B:
     """Return the block that the designer names, if it is of the right kind."""
-    if name in diagram and isinstance(diagram[name], kind):
-        return diagram[name]
+    if name in diagram and isinstance(found := diagram[name], kind):
+        return found
     fitting = [other for other, block in diagram.blocks.items() if isinstance(block, kind)]
     raise WiringError(f"ICIDesigner needs a {kind.__name__} {name!r}. {suggest(name, fitting)}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ctrlsim.blocks._parameters import common_width, label, limits, store
 from ctrlsim.blocks.delays import Sampler
 from ctrlsim.diagram import Block, Diagram, Port, Signal
 from ctrlsim.errors import InputError
+
+if TYPE_CHECKING:
+    from ctrlsim.inference.law import HasGain
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +37,8 @@ class FeedbackGain(Block):
     """
 
     K: Any = None
-    x_ss: Any = None
-    u_ss: Any = None
+    x_ss: Signal = None
+    u_ss: Signal = None
     _: KW_ONLY
     lower: Signal = None
     upper: Signal = None
@@ -66,7 +69,7 @@ class FeedbackGain(Block):
         if (width := common_width(self, "lower", "upper")) not in (1, p):
             raise InputError(f"FeedbackGain has limits for {width} inputs, but drives {p}.")
 
-    def _take_design(self, design: Any) -> None:
+    def _take_design(self, design: HasGain) -> None:
         if design.K is None:
             raise InputError("FeedbackGain was given a design without a gain. Print it to see why.")
         store(self, K=design.K)
@@ -74,7 +77,7 @@ class FeedbackGain(Block):
             if getattr(self, name) is None:
                 vars(self)[name] = getattr(design, name, None)
 
-    def replace(self, **parameters: Any) -> Self:
+    def replace(self, **parameters: object) -> Self:
         if getattr(parameters.get("K"), "x_ss", None) is not None:
             parameters = {"x_ss": None, "u_ss": None, **parameters}  # A design brings its own.
         return super().replace(**parameters)

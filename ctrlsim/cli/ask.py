@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ctrlsim.cli.designs import OUT_HELP, deliver, status_of
@@ -31,6 +32,14 @@ The first call gives --x-ss, --u-ss and --dt; later calls may leave them out. In
   do
       ./simulator < query.txt > answer.txt && ctrlsim tell run.journal answer.txt || break
   done"""
+
+
+@dataclass(frozen=True)
+class _Query:
+    id: int
+    file: str
+    kind: str
+    duration: float | None
 
 
 def add_parser(subparsers: Commands) -> None:
@@ -79,9 +88,7 @@ def run(args: argparse.Namespace) -> int:
         queries = [_hand_out(journal, *one, args.query, continuous) for one in handed]
         answers = len(journal.answers)
     if queries:
-        lines = [
-            f"Query {query['id']} written to {query['file']}.{_task(query)}" for query in queries
-        ]
+        lines = [f"Query {q.id} written to {q.file}.{_task(q)}" for q in queries]
         emit(args, {"finished": False, "answers": answers, "open": queries}, "\n".join(lines))
         return 0
     design = learner.design()
@@ -104,7 +111,7 @@ def _learner(settings: dict[str, Any], journal: str) -> Learner:
 
 def _hand_out(
     journal: Journal, index: int, request: Request, pattern: str, continuous: bool
-) -> dict[str, Any]:
+) -> _Query:
     from ctrlsim.io.exchange import write_query
 
     number = journal.hand_out(index, request)
@@ -113,15 +120,15 @@ def _hand_out(
     path = os.path.expanduser(pattern.replace("{id}", str(number)))
     duration = request.duration if continuous else None
     write_query(path, number, request.kind, request.x, request.u, duration)
-    return {"id": number, "file": path, "kind": request.kind, "duration": duration}
+    return _Query(number, path, request.kind, duration)
 
 
-def _task(query: dict[str, Any]) -> str:
-    if query["kind"] == "adjoint":
+def _task(query: _Query) -> str:
+    if query.kind == "adjoint":
         return " It asks for A' x, followed by B' x."
-    if query["kind"] == "step":
-        return f" It asks for one linearly implicit Euler step of {query['duration']:g}."
-    if query["duration"] is None:
+    if query.kind == "step":
+        return f" It asks for one linearly implicit Euler step of {query.duration:g}."
+    if query.duration is None:
         return ""
-    run = f"the state after {query['duration']:g} with u held"
-    return f" It asks for {run if query['kind'] == 'run' else 'the derivative'}."
+    run = f"the state after {query.duration:g} with u held"
+    return f" It asks for {run if query.kind == 'run' else 'the derivative'}."

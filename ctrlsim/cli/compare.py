@@ -16,6 +16,7 @@ from ctrlsim.cli.values import array_from
 from ctrlsim.errors import InputError
 
 if TYPE_CHECKING:
+    from ctrlsim.inference import Design
     from ctrlsim.plant import Plant
 
 
@@ -79,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
     return 0 if all(table[name].stable for name in gains) else 1
 
 
-def _saved(paths: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+def _saved(paths: list[str], settings: dict[str, object]) -> dict[str, Design]:
     from ctrlsim.inference import load_design
 
     for name in settings:
@@ -89,8 +90,10 @@ def _saved(paths: list[str], settings: dict[str, Any]) -> dict[str, Any]:
     return dict(zip(stems if distinct else paths, map(load_design, paths), strict=True))
 
 
-def _learned(plant: Plant, settings: dict[str, Any], weights: dict[str, Any]) -> dict[str, Any]:
+def _learned(
+    plant: Plant, settings: dict[str, Any], weights: dict[str, object]
+) -> dict[str, Design]:
     from ctrlsim.inference import stabilize
 
     method = settings.get("method", "auto")
-    return {method: stabilize(plant, **settings, **(weights if method == "auto" else {}))}
+    return {method: stabilize(plant, **settings | (weights if method == "auto" else {}))}

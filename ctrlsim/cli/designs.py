@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ctrlsim.inference import Design
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 OUT_HELP = "write the gain to FILE: .npz, .mat, or .c for a C99 function"
 
 
-def deliver(design: Design, out: str | None) -> tuple[dict[str, Any], str]:
+def deliver(design: Design, out: str | None) -> tuple[dict[str, object], str]:
     """Save the gain if there is one. Return the design's figures, and where the gain went."""
     if design.K is None:
         where = f"There is no gain, so {out} was not written." if out else "There is no gain."

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from ctrlsim.cli.output import save_figure
 from ctrlsim.errors import InputError, PlantError, SimulationError
 from ctrlsim.inference.design import Design, inputs_tried
 from ctrlsim.plant import Plant
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # A simulator without matrices may be expensive, so its figure is kept short.
 _MOST_STEPS_OF_MODEL, _MOST_STEPS_OF_SIMULATOR = 2000, 100
@@ -41,10 +44,10 @@ def check_arguments(args: argparse.Namespace) -> None:
             raise InputError("--plot-steps needs --plot FILE.")
 
 
-def draw(plant: Plant, design: Design, truth: dict[str, Any], path: Path, steps: int | None) -> int:
+def draw(plant: Plant, design: Design, poles: list[complex], path: Path, steps: int | None) -> int:
     """Draw both loops after the same disturbance. Return the calls that this took."""
     before = plant.queries
-    step, count = _horizon(plant, design, truth)
+    step, count = _horizon(plant, design, poles)
     start, count = _start(plant, design, step), steps or count
     loops = {"Open loop": np.zeros((plant.n_inputs, plant.n_states))}
     if design.K is not None:
@@ -54,13 +57,9 @@ def draw(plant: Plant, design: Design, truth: dict[str, Any], path: Path, steps:
     return plant.queries - before
 
 
-def _horizon(plant: Plant, design: Design, truth: dict[str, Any]) -> tuple[float, int]:
+def _horizon(plant: Plant, design: Design, poles: list[complex]) -> tuple[float, int]:
     """Return a step and a count, for three time constants of the slower loop."""
-    rates = [
-        math.log(max(loop["modulus"], 1e-9)) / plant.dt if plant.dt else loop["real"]
-        for loop in (truth["open_loop"], truth["closed_loop"])
-        if loop
-    ]
+    rates = [math.log(max(abs(z), 1e-9)) / plant.dt if plant.dt else z.real for z in poles]
     most = _MOST_STEPS_OF_MODEL if rates else _MOST_STEPS_OF_SIMULATOR
     if not rates and design.check is not None:
         rates = [design.check.decay_rate]
@@ -122,12 +121,9 @@ def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Ite
     times = step * np.arange(count)
     # Errors count against the small distance from rest, not against the state's own size.
     moved, size = np.abs(x - plant.x_ss)[plant.weights > 0].max(), np.abs(x).max()
-    accuracy: dict[str, Any] = {
-        "rtol": float(np.clip(1e-4 * moved / (size or 1), 1e-12, None)),
-        "atol": 1e-6 * moved or 1e-12,
-    }
+    rtol, atol = max(1e-4 * moved / (size or 1), 1e-12), 1e-6 * moved or 1e-12
     try:
-        result = simulate(loop, times[-1], t_eval=times, record=["plant.x"], **accuracy)
+        result = simulate(loop, times[-1], t_eval=times, record=["plant.x"], rtol=rtol, atol=atol)
     except SimulationError as error:
         if isinstance(error, KeyboardInterrupt) or error.result is None:
             raise
@@ -135,7 +131,7 @@ def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Ite
     yield from np.atleast_2d(result["plant.x"]).T
 
 
-def _figure(plant: Plant, runs: dict[str, _Run]) -> Any:
+def _figure(plant: Plant, runs: dict[str, _Run]) -> Figure:
     from ctrlsim.plot import style
 
     fig, axes = style.figure(3, len(runs), size=(5 * len(runs), 7), sharex=True, squeeze=False)

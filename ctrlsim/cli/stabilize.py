@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ctrlsim.cli.designs import OUT_HELP, deliver, status_of
 from ctrlsim.cli.destinations import check_gain_file
@@ -74,7 +74,8 @@ def run(args: argparse.Namespace) -> int:
         stored = design.queries + design.check_queries - plant.queries + before
         with chdir(here):
             data, where = deliver(design, args.out)
-        truth, lines = _eigenvalues(plant, design)
+        worst, lines = _eigenvalues(plant, design)
+        truth = _truth(worst, plant.dt)
         lines = [repr(plant).strip("<>"), str(design), *lines, where]
         data = {"plant": plant.name, **data, "calls": plant.queries - before, **truth, "plot": None}
         if args.journal and stored > 0:
@@ -83,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
         if args.plot:
             try:
                 figure = here / as_path(args.plot)
-                calls = response.draw(plant, design, truth, figure, args.plot_steps)
+                calls = response.draw(plant, design, [*worst.values()], figure, args.plot_steps)
             except KeyboardInterrupt:  # An interrupted simulation is a CtrlsimError too.
                 raise
             except CtrlsimError as error:
@@ -118,27 +119,34 @@ def _counting(plant: Plant) -> Iterator[None]:
         yield
 
 
-def _eigenvalues(plant: Plant, design: Design) -> tuple[dict[str, Any], list[str]]:
+def _eigenvalues(plant: Plant, design: Design) -> tuple[dict[str, complex], list[str]]:
     """Find the least stable eigenvalues from the plant's own matrices, which cost no query."""
-    truth: dict[str, Any] = {"open_loop": None, "closed_loop": None, "stable": None}
+    worst: dict[str, complex] = {}
     gains = {"open_loop": None} | ({} if design.K is None else {"closed_loop": design.K})
     lines = []
     try:
         if plant.jacobian() is None:
-            return truth, []
+            return worst, []
         from ctrlsim.analysis import poles
 
         for loop, K in gains.items():
-            worst = complex(poles(plant, K, k=1)[0])
-            stable = abs(worst) < 1 if plant.dt else worst.real < 0
-            truth[loop] = {"real": worst.real, "imag": abs(worst.imag), "modulus": abs(worst)}
-            truth["stable"] = None if K is None else stable
+            value = worst[loop] = complex(poles(plant, K, k=1)[0])
             label = "before" if K is None else "after"
-            verdict = "stable" if stable else "unstable"
-            lines.append(f"  {label:8}{_eigenvalue(worst, plant.dt)}  {verdict}")
+            verdict = "stable" if _is_stable(value, plant.dt) else "unstable"
+            lines.append(f"  {label:8}{_eigenvalue(value, plant.dt)}  {verdict}")
     except CtrlsimError as error:
         lines.append(f"  not found: {error}")
-    return truth, ["Least stable eigenvalue, from the model's matrices:", *lines]
+    return worst, ["Least stable eigenvalue, from the model's matrices:", *lines]
+
+
+def _truth(worst: dict[str, complex], dt: float) -> dict[str, object]:
+    found = {k: {"real": z.real, "imag": abs(z.imag), "modulus": abs(z)} for k, z in worst.items()}
+    stable = _is_stable(worst["closed_loop"], dt) if "closed_loop" in worst else None
+    return {"open_loop": None, "closed_loop": None, **found, "stable": stable}
+
+
+def _is_stable(value: complex, dt: float) -> bool:
+    return abs(value) < 1 if dt else value.real < 0
 
 
 def _eigenvalue(value: complex, dt: float) -> str:

@@ -70,11 +70,12 @@ class Design:
     history: tuple[Step, ...] = ()
     _subspace: Subspace | None = None
     _plant: Plant | None = None
+    _controller: Law | None = None
 
     @property
     def law(self) -> Law | None:
         """The feedback as ctrlsim's other parts take it; None where none was found."""
-        return None if self.K is None else Law.static(self.K, self.dt)
+        return self._controller if self.K is None else Law.static(self.K, self.dt)
 
     def save(self, path: PathLike) -> None:
         """Write the design to a file.
