@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ctrlsim.diagram import Block, Signal
 from ctrlsim.errors import InputError
 
 
-def store(block: Block, **values: Any) -> None:
+def store(block: Block, **values: object) -> None:
     """Set attributes of a frozen block, from its ``__post_init__``."""
     vars(block).update(values)
 
@@ -81,12 +80,12 @@ def common_width(block: Block, *names: str) -> int:
     return next(iter(wide.values()), 1)
 
 
-def channels(block: Any, *names: str) -> int:
+def channels(block: Block, *names: str) -> int:
     """Return the block's ``width``, or if that is None the width of the named parameters."""
     found = common_width(block, *names)
-    if block.width is None:
+    if (given := vars(block)["width"]) is None:
         return found
-    width = as_count(block.width, label(block, "width"), 1)
+    width = as_count(given, label(block, "width"), 1)
     if found not in (1, width):
         raise InputError(
             f"{label(block, 'width')} is {width}, but its parameters are {found} wide."
@@ -94,12 +93,12 @@ def channels(block: Any, *names: str) -> int:
     return width
 
 
-def as_signal(value: Any) -> Signal:
+def as_signal(value: float | Array) -> Signal:
     """Return one number as a float, and several as an array."""
     return value if isinstance(value, np.ndarray) and value.size > 1 else _only(value)
 
 
-def _only(value: Any) -> Signal:
+def _only(value: float | Array) -> Signal:
     if not isinstance(value, np.ndarray):
         return float(value)
     return float(value.item()) if value.size else value
@@ -160,7 +159,7 @@ def numbered(stem: str, count: int) -> tuple[str, ...]:
     return (stem,) if count == 1 else tuple(f"{stem}{n + 1}" for n in range(count))
 
 
-def accepts(function: Callable[..., Any], count: int) -> bool:
+def accepts(function: Callable[..., object], count: int) -> bool:
     """Tell whether a function can take this many arguments; true if it does not say."""
     if isinstance(function, np.ufunc):
         return function.nin == count

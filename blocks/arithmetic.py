@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 from ctrlsim._checks import Matrix, as_array, as_count, as_matrix, dense, is_sparse
 from ctrlsim.blocks._parameters import function_of, label, numbered, port_names, signals, store
@@ -26,11 +25,13 @@ def thin_as_dense(matrix: Matrix) -> Matrix:
 class Gain(Block):
     """A gain: ``y = k * u`` for a number or a vector ``k``, and ``y = k @ u`` for a matrix.
 
-    A vector scales each entry. For a weighted sum, give a matrix of one row, ``[[1, 2]]``.
-    A sparse matrix stays sparse.
+    Parameters
+    ----------
+    k : float, vector or matrix
+        For a weighted sum, give a matrix of one row, ``[[1, 2]]``. A sparse matrix stays sparse.
     """
 
-    k: Any
+    k: Signal | Matrix
     _is_matrix: bool = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -62,7 +63,12 @@ def _check_symbols(block: Block, name: str, allowed: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Sum(Block):
-    """A signed sum, with one input for each sign: ``Sum("+-")`` gives ``y = u1 − u2``."""
+    """A signed sum, with one input for each sign: ``Sum("+-")`` gives ``y = u1 − u2``.
+
+    Parameters
+    ----------
+    signs : str
+    """
 
     signs: str = "++"
 
@@ -82,7 +88,12 @@ class Sum(Block):
 
 @dataclass(frozen=True, eq=False)
 class Product(Block):
-    """A product, with one input for each operator: ``Product("*/")`` gives ``y = u1 / u2``."""
+    """A product, with one input for each operator: ``Product("*/")`` gives ``y = u1 / u2``.
+
+    Parameters
+    ----------
+    operators : str
+    """
 
     operators: str = "**"
 
@@ -116,7 +127,7 @@ class Function(Block):
         The width of each output. By default it is found by calling ``f``.
     """
 
-    f: Callable[..., Any]
+    f: Callable[..., Signal]
     inputs: int | Sequence[str] = 1
     _: KW_ONLY
     outputs: int | Sequence[str] = 1
@@ -140,5 +151,5 @@ class Function(Block):
             return {}
         return dict.fromkeys(ports, as_count(self.width, label(self, "width"), 1))
 
-    def output(self, *inputs: Signal) -> Any:
+    def output(self, *inputs: Signal) -> Signal | tuple[Signal, ...]:
         return self.f(*inputs)

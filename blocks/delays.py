@@ -33,6 +33,10 @@ class Sampler(Clocked):
     """Sample and hold: ``y(t) = u(t_k)`` from each tick ``t_k = offset + k * dt`` to the next.
 
     The new value is passed on at once. Before the first tick the output is 0.
+
+    Parameters
+    ----------
+    dt, offset : float
     """
 
     dt: float
@@ -48,7 +52,14 @@ class Sampler(Clocked):
 
 @dataclass(frozen=True, eq=False)
 class UnitDelay(Clocked):
-    """A delay of one tick: ``y[k] = u[k − 1]``, and ``y[0] = x0``."""
+    """A delay of one tick: ``y[k] = u[k − 1]``, and ``y[0] = x0``.
+
+    Parameters
+    ----------
+    dt, offset : float
+        The sampling period, and the time of the first tick.
+    x0 : float or array_like
+    """
 
     dt: float
     x0: Signal = 0.0
@@ -71,6 +82,11 @@ class Delay(Block):
     """Dead time: ``y(t) = u(t − time)``, and ``y = initial`` until the first input arrives.
 
     It is the input's own history, not a Padé approximation, and a jump arrives as a jump.
+
+    Parameters
+    ----------
+    time : float
+    initial : float or array_like
     """
 
     time: float

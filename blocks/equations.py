@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,17 @@ from ctrlsim._checks import Matrix, as_matrix, as_vector
 from ctrlsim.blocks._parameters import accepts, function_of, label, port_names, signals, store
 from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Block, Signal
+from ctrlsim.diagram.block import Method
 
 
 class _Equations(Block):
     """A state equation ``f`` and an output equation ``g``."""
 
-    f: Callable[..., Any]
-    g: Callable[..., Any] | None
+    f: Callable[..., Signal]
+    g: Callable[..., Signal] | None
     x0: Signal
     _direct: bool
+    _g: Method
 
     def _check_equations(self) -> None:
         is_scalar = np.isscalar(self.x0)
@@ -32,7 +33,7 @@ class _Equations(Block):
         direct = self.g is not None and not (callable(self.g) and accepts(self.g, 2))
         if direct:
             function_of(self, "g", arguments)
-        store(self, _direct=direct)
+        store(self, _direct=direct, _g=self.g)
 
     @property
     def input_ports(self) -> tuple[str, ...]:
@@ -43,7 +44,7 @@ class _Equations(Block):
         return ("y",)
 
     @property
-    def output(self) -> Any:
+    def output(self) -> Method:
         if self.g is None:
             return self._state
         return self._of_state_and_inputs if self._direct else self._of_state
@@ -51,11 +52,11 @@ class _Equations(Block):
     def _state(self, x: Signal) -> Signal:
         return x
 
-    def _of_state(self: Any, t: float, x: Signal) -> Signal:
-        return self.g(t, x)
+    def _of_state(self, t: float, x: Signal) -> Signal:
+        return self._g(t, x)
 
-    def _of_state_and_inputs(self: Any, t: float, x: Signal, *inputs: Signal) -> Signal:
-        return self.g(t, x, *inputs)
+    def _of_state_and_inputs(self, t: float, x: Signal, *inputs: Signal) -> Signal:
+        return self._g(t, x, *inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +80,13 @@ class ODE(_Equations):
         and by the inputs. A sparse ``A`` makes a large stiff model fast.
     """
 
-    f: Callable[..., Any]
+    f: Callable[..., Signal]
     x0: Signal
-    g: Callable[..., Any] | None = None
+    g: Callable[..., Signal] | None = None
     _: KW_ONLY
     inputs: int | Sequence[str] = 1
     mass: Matrix | None = None
-    f_jacobian: Callable[..., Any] | None = None
+    f_jacobian: Callable[..., tuple[Matrix, Matrix]] | None = None
 
     def __post_init__(self) -> None:
         self._check_equations()
@@ -105,21 +106,27 @@ class ODE(_Equations):
     def mass_matrix(self) -> Matrix:
         return self.mass
 
-    def jacobian(self: Any, t: float, x: Signal, *inputs: Signal) -> tuple[Matrix, Matrix]:
-        return self.f_jacobian(t, x, *inputs)
+    def jacobian(self, t: float, x: Signal, *inputs: Signal) -> tuple[Matrix, Matrix] | None:
+        return self.f_jacobian(t, x, *inputs) if self.f_jacobian else None
 
 
 @dataclass(frozen=True, eq=False)
 class DifferenceEquation(_Equations, Clocked):
     """A difference equation: ``x[k + 1] = f(t, x[k], u[k])``, ``y[k] = g(t, x[k])``.
 
-    The ticks are at ``t = offset + k * dt``. The other parameters are those of `ODE`. For a
-    linear equation in past inputs and outputs, give `TransferFunction` a ``dt``.
+    For a linear equation in past inputs and outputs, give `TransferFunction` a ``dt``.
+
+    Parameters
+    ----------
+    f, x0, g, inputs
+        As for `ODE`.
+    dt, offset : float
+        The sampling period, and the time of the first tick.
     """
 
-    f: Callable[..., Any]
+    f: Callable[..., Signal]
     x0: Signal
-    g: Callable[..., Any] | None = None
+    g: Callable[..., Signal] | None = None
     _: KW_ONLY
     dt: float
     offset: float = 0.0

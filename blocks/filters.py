@@ -1,8 +1,4 @@
-"""Everyday filters.
-
-Each acts on every channel of a wide signal, and takes the options ``initial`` and ``width`` of
-`TransferFunction`. Frequencies are in rad/s.
-"""
+"""Everyday filters. Each acts on every channel of a wide signal."""
 
 from __future__ import annotations
 
@@ -23,6 +19,13 @@ class Derivative(Filter):
     """A filtered derivative: ``Y = s / (tf s + 1) U``.
 
     An input that does not start at ``initial`` (0) is seen as a step, and gives a kick.
+
+    Parameters
+    ----------
+    tf : float
+        The filter's time constant.
+    initial, width : optional
+        As for `TransferFunction`.
     """
 
     tf: float
@@ -36,7 +39,16 @@ class Derivative(Filter):
 
 @dataclass(frozen=True, eq=False)
 class LeadLag(Filter):
-    """A lead or a lag: ``Y = gain (lead s + 1) / (lag s + 1) U``, with two time constants."""
+    """A lead or a lag: ``Y = gain (lead s + 1) / (lag s + 1) U``.
+
+    Parameters
+    ----------
+    lead, lag : float
+        Time constants.
+    gain : float
+    initial, width : optional
+        As for `TransferFunction`.
+    """
 
     lead: float
     lag: float
@@ -54,6 +66,14 @@ class LowPass(Filter):
     """A Butterworth low-pass filter: ``|Y/U|² = 1 / (1 + (w / omega)^(2 order))``.
 
     Of first order, it is ``Y = omega / (s + omega) U``.
+
+    Parameters
+    ----------
+    omega : float
+        The corner, in rad/s.
+    order : int
+    initial, width : optional
+        As for `TransferFunction`.
     """
 
     omega: float
@@ -73,6 +93,14 @@ class Notch(Filter):
     """A notch: ``Y = (s² + 2 depth zeta omega s + omega²) / (s² + 2 zeta omega s + omega²) U``.
 
     Its gain at ``omega`` is ``depth``. At full depth, its −3 dB band is ``2 zeta omega`` wide.
+
+    Parameters
+    ----------
+    omega : float
+        In rad/s.
+    zeta, depth : float
+    initial, width : optional
+        As for `TransferFunction`.
     """
 
     omega: float
@@ -88,7 +116,16 @@ class Notch(Filter):
 
 @dataclass(frozen=True, eq=False)
 class MovingAverage(Filter):
-    """The mean of the last samples: ``y[k] = (u[k] + … + u[k − samples + 1]) / samples``."""
+    """The mean of the last samples: ``y[k] = (u[k] + … + u[k − samples + 1]) / samples``.
+
+    Parameters
+    ----------
+    dt, offset : float
+        The sampling period, and the time of the first tick.
+    samples : int
+    initial, width : optional
+        As for `TransferFunction`.
+    """
 
     dt: float = field()
     samples: int

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ctrlsim.blocks._modes import DIRECTIONS, change
 from ctrlsim.blocks._parameters import choice, common_width, label, limits, signals, store
 from ctrlsim.diagram import Block, Change, Signal
+from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
 
 
@@ -63,7 +64,7 @@ class Integrator(Block):
         return np.clip(x, self.lower, self.upper) if self._limited else x
 
     @property
-    def derivative(self) -> Any:
+    def derivative(self) -> Method:
         return self._held_on_limits if self._limited else self._free
 
     def _free(self, u: Signal) -> Signal:
@@ -74,7 +75,7 @@ class Integrator(Block):
         return np.where(mode == 0, u, 0.0)
 
     @property
-    def crossings(self) -> Any:
+    def crossings(self) -> Method | None:
         if self.reset:
             return self._trigger_and_guard if self._limited else self._trigger
         return self._guard if self._limited else None
@@ -96,7 +97,7 @@ class Integrator(Block):
         return np.hstack((reset, self._guard(x, mode, u)))
 
     @property
-    def settle(self) -> Any:
+    def settle(self) -> Method | None:
         return self._choose_mode if self._limited else None
 
     def _choose_mode(self, x: Signal, mode: Signal, u: Signal) -> Change | None:
@@ -104,7 +105,7 @@ class Integrator(Block):
         return change(mode, side, x, np.clip(x, self.lower, self.upper))
 
     @property
-    def on_crossing(self) -> Any:
+    def on_crossing(self) -> Method | None:
         return self._jump if self.reset else None
 
     def _jump(

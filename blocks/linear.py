@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,8 +22,15 @@ from ctrlsim.errors import InputError
 class StateSpace(Clocked):
     """A linear system: ``E x' = A x + B u``, ``y = C x + D u``; with ``dt > 0``, ``E x⁺ = …``.
 
-    The matrices may be sparse, and stay so. By default ``C`` and ``E`` are the identity, and ``D``
-    and ``x0`` are zero. A singular ``E`` makes some states algebraic.
+    Parameters
+    ----------
+    A, B, C, D, E : matrix
+        Sparse ones stay so. By default ``C`` and ``E`` are the identity, and ``D`` is zero. A
+        singular ``E`` makes some states algebraic.
+    x0 : array_like, optional
+        The initial state, by default 0.
+    dt, offset : float
+        The sampling period, and the time of the first tick.
     """
 
     A: Matrix
@@ -32,7 +39,7 @@ class StateSpace(Clocked):
     D: Matrix | None = None
     _: KW_ONLY
     E: Matrix | None = None
-    x0: Any = None
+    x0: Signal = None
     dt: float = 0.0
     offset: float = 0.0
 
@@ -200,7 +207,14 @@ class ZeroPoleGain(Filter):
     """A transfer function by its roots: ``Y = gain ∏(s − zeros) / ∏(s − poles) U``.
 
     Complex roots come in conjugate pairs. It runs as sections of second order, so a high order
-    costs no accuracy. The options are those of `TransferFunction`.
+    costs no accuracy.
+
+    Parameters
+    ----------
+    zeros, poles : array_like
+    gain : float
+    initial, width, dt, offset : optional
+        As for `TransferFunction`.
     """
 
     zeros: ArrayLike

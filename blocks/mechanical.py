@@ -18,7 +18,10 @@ _SLACK = 1e-6
 class Backlash(Block):
     """Play in a gear: ``y`` stands still until ``|u − y| = gap / 2``, and is then pushed along.
 
-    It starts at ``x0``, or as near to it as the gap allows.
+    Parameters
+    ----------
+    gap, x0 : float or array_like
+        It starts at ``x0``, or as near to it as the gap allows.
     """
 
     gap: Signal
@@ -59,8 +62,13 @@ class CoulombFriction(Block):
     """The friction at the velocity ``u``: ``y = level * sign(u) + viscous * u``.
 
     A velocity alone cannot say what force holds a body at rest, so a body that comes to a stop
-    against this law chatters, and ends the run with an error. Use `StickSlip` for it. Or give a
-    ``band``: within ``|u| < band`` the sign is then a straight line, and the body creeps.
+    against this law chatters, and ends the run with an error. Use `StickSlip`, or a ``band``.
+
+    Parameters
+    ----------
+    level, viscous : float or array_like
+    band : float
+        Within ``|u| < band`` the sign is a straight line, and the body creeps.
     """
 
     level: Signal
@@ -92,8 +100,14 @@ class StickSlip(Block):
     """A body with dry friction. The input is the force on it, and the output its velocity.
 
     While it slides, ``mass y' = u − level * sign(y) − viscous * y``. Once at rest it sticks, with
-    ``y`` exactly 0, until ``|u| > static``. By default ``static`` equals ``level``. ``x0`` is the
-    initial velocity.
+    ``y`` exactly 0, until ``|u| > static``.
+
+    Parameters
+    ----------
+    mass, level, static, viscous : float or array_like
+        By default ``static`` equals ``level``.
+    x0 : float or array_like
+        The initial velocity.
     """
 
     mass: Signal

@@ -14,7 +14,13 @@ from ctrlsim.diagram import Block, Change, Signal
 
 @dataclass(frozen=True, eq=False)
 class Crossing(Block):
-    """Log each time at which ``u − level`` crosses 0 in ``result.events``, for each channel."""
+    """Log each time at which ``u − level`` crosses 0 in ``result.events``, for each channel.
+
+    Parameters
+    ----------
+    level : float or array_like
+    direction : {"either", "rising", "falling"}
+    """
 
     level: Signal = 0.0
     _: KW_ONLY
@@ -36,8 +42,12 @@ class Crossing(Block):
 class Stop(Block):
     """End the run as soon as ``u < lower`` or ``u > upper``, in any channel.
 
-    With neither given, it stops when ``u > 0``, which suits a truth value. A `Simulation` that
-    is run on from there stops again only after ``u`` has been back within the bounds.
+    A `Simulation` that is run on stops again only after ``u`` has been back within the bounds.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, optional
+        With neither, it stops when ``u > 0``, which suits a truth value.
     """
 
     lower: Signal = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -22,15 +21,15 @@ class _Normals:
     def __init__(self, seed: int, width: int) -> None:
         self.seed, self.width = seed, width
         self.rows = max(_NUMBERS_A_BATCH // width, 1)
-        self._latest: tuple[int, Any] = (-1, None)
+        self._latest: tuple[int, Array | list[float]] = (-1, [])
 
     def row(self, tick: int) -> Signal:
         wanted, index = divmod(int(tick), self.rows)
         number, batch = self._latest
         if number != wanted:
             rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(abs(wanted),)))
-            batch = rng.standard_normal((self.rows, self.width))
-            batch = batch.ravel().tolist() if self.width == 1 else batch
+            drawn = rng.standard_normal((self.rows, self.width))
+            batch = drawn.ravel().tolist() if self.width == 1 else drawn
             self._latest = wanted, batch
         return batch[index]
 
@@ -39,9 +38,14 @@ class _Normals:
 class Noise(Block):
     """Gaussian noise, held for ``dt``: ``y[k] = mean + std * n[k]``, with independent ``n[k]``.
 
-    For white noise of intensity ``q``, take ``std = sqrt(q / dt)``. A vector ``std`` or ``mean``
-    gives independent channels. ``seed`` has no default, because two blocks with the same seed
-    give the same noise.
+    Parameters
+    ----------
+    dt : float
+    std, mean : float or array_like
+        Vectors give independent channels. White noise of intensity ``q`` has ``std = sqrt(q /
+        dt)``.
+    seed : int
+        It has no default, because two blocks with the same seed give the same noise.
     """
 
     dt: float
@@ -65,9 +69,15 @@ class Noise(Block):
 class PRBS(Block):
     """A pseudo-random binary sequence: ``y[k] = ±amplitude``, held for ``dt``.
 
-    It is the maximum-length sequence of a shift register with ``order`` bits (2 to 24), and repeats
-    after ``2**order − 1`` ticks. ``seed`` chooses where in it to start. A vector ``amplitude``
-    gives channels that start evenly spread over the sequence, and so are all but uncorrelated.
+    It is the maximum-length sequence of a shift register, and repeats after ``2**order − 1`` ticks.
+
+    Parameters
+    ----------
+    dt : float
+    amplitude : float or array_like
+        A vector gives channels that start evenly spread over the sequence, all but uncorrelated.
+    order, seed : int
+        The register's bits, 2 to 24, and a choice of where in the sequence to start.
     """
 
     dt: float
@@ -76,7 +86,7 @@ class PRBS(Block):
     order: int = 10
     seed: int = 0
     _signs: Array = field(init=False, repr=False)
-    _start: Any = field(init=False, repr=False)
+    _start: int | Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         from scipy.signal import max_len_seq

@@ -13,7 +13,13 @@ from ctrlsim.diagram import Block, Change, Signal
 
 @dataclass(frozen=True, eq=False)
 class Saturation(Block):
-    """Limits: ``y = min(max(u, lower), upper)``. A limit that is None or infinite is absent."""
+    """Limits: ``y = min(max(u, lower), upper)``.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like
+        A limit that is None or infinite is absent.
+    """
 
     lower: Signal
     upper: Signal
@@ -29,8 +35,11 @@ class Saturation(Block):
 class DeadZone(Block):
     """A dead zone: ``y = 0`` between the limits, ``u − upper`` above and ``u − lower`` below.
 
-    The solver stops where ``u`` passes a limit, or it could step over a short excursion without
-    seeing any output. ``events=False`` spares that work where the input is sampled.
+    Parameters
+    ----------
+    lower, upper : float or array_like
+    events : bool
+        Stop the solver where ``u`` passes a limit. A sampled input does not need that.
     """
 
     lower: Signal
@@ -66,6 +75,11 @@ class Relay(Block):
     In between it stays as it was, at first low unless ``starts_high``. With no gap between the
     thresholds, a relay in a continuous loop may switch infinitely fast, which ends the run with
     an error: give it a gap, or put a `Sampler` before it.
+
+    Parameters
+    ----------
+    lower, upper, low, high : float or array_like
+    starts_high : bool
     """
 
     lower: Signal = 0.0
@@ -104,8 +118,12 @@ class Relay(Block):
 class Quantizer(Block):
     """Rounding to the nearest multiple of ``step``: ``y = step * floor(u / step + 1/2)``.
 
-    The solver stops at each change of level. ``events=False`` spares that work where the input
-    is sampled, or where only sampled blocks read the output, as in a converter of many bits.
+    Parameters
+    ----------
+    step : float or array_like
+    events : bool
+        Stop the solver at each change of level. That is not needed where the input is sampled, or
+        where only sampled blocks read the output.
     """
 
     step: Signal
@@ -144,8 +162,12 @@ _TRACKING, _STARTING = 0.0, 2.0
 class RateLimit(Block):
     """A limit on the slope: ``y`` follows ``u``, but with ``−fall ≤ y' ≤ rise``, from ``x0``.
 
-    ``fall`` is positive, and by default equal to ``rise``. The limiter is exact, not a fast lag:
-    while ``u`` is slow enough, ``y = u``.
+    The limiter is exact, not a fast lag: while ``u`` is slow enough, ``y = u``.
+
+    Parameters
+    ----------
+    rise, fall, x0 : float or array_like
+        ``fall`` is positive, and by default equal to ``rise``.
     """
 
     rise: Signal

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
+from ctrlsim._checks import Array
 from ctrlsim.blocks._modes import RATE_MARGIN, change, jumped
 from ctrlsim.blocks._parameters import as_signal, channels, choice, label, limits, signals, store
 from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Change, Signal
+from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
 
 _OPTIONAL = ("b", "c", "x0", "initial", "tracking")
@@ -136,10 +138,10 @@ class PID(Clocked):
             raise InputError("PID has no kp from which to choose a tracking time. Give tracking=.")
         return as_signal(time)
 
-    def replace(self, **parameters: Any) -> Self:
+    def replace(self, **parameters: object) -> Self:
         # A gain may be set to 0 during a run, where its term must keep its state.
         for gain, start in (("ki", "x0"), ("kd", "initial")):
-            zeroed = np.any(getattr(self, gain)) and not np.any(parameters.get(gain, 1))
+            zeroed = np.any(getattr(self, gain)) and not np.any(np.asarray(parameters.get(gain, 1)))
             if zeroed and getattr(self, start) is None:
                 parameters = {start: 0.0, **parameters}
         twin = super().replace(**parameters)
@@ -231,19 +233,19 @@ class PID(Clocked):
         return self._protection == "conditional" and not self.dt
 
     @property
-    def output(self) -> Any:
+    def output(self) -> Method:
         if self._switches:
             return self._output_in_mode
         return self._output if self._has_state else self._static
 
     @property
-    def derivative(self) -> Any:
+    def derivative(self) -> Method | None:
         if self.dt or not self._has_state:
             return None
         return self._rates_in_mode if self._switches else self._rates
 
     @property
-    def update(self) -> Any:
+    def update(self) -> Method | None:
         return self._next if self.dt and self._has_state else None
 
     # Continuous conditional integration has three kinds of mode, signed by the limit in question:
@@ -311,13 +313,13 @@ class PID(Clocked):
         return change(mode, new_mode, x, new_x)
 
     @property
-    def crossings(self) -> Any:
+    def crossings(self) -> Method | None:
         if not self._switches:
             return None
         return self._guard_of_two if self._weighted else self._guard_of_one
 
     @property
-    def settle(self) -> Any:
+    def settle(self) -> Method | None:
         if not self._switches:
             return self._stop_sliding if self._may_have_slid and self._integrates else None
         return self._settle_two if self._weighted else self._settle_one
@@ -367,5 +369,5 @@ def _slip(side: Signal, drift: Signal, rate: Signal) -> Signal:
     return np.maximum(side * drift, -side * (drift + rate))
 
 
-def _any(condition: Any) -> bool:
+def _any(condition: bool | Array) -> bool:
     return bool(condition.any() if isinstance(condition, np.ndarray) else condition)

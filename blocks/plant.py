@@ -31,7 +31,7 @@ class PlantBlock(Block):
     """
 
     plant: Any
-    x0: Any = None
+    x0: Signal = None
     _given: Any = field(init=False, repr=False)
     _is_system: bool = field(init=False, repr=False)
     _is_descriptor: bool = field(init=False, repr=False)
@@ -65,7 +65,7 @@ class PlantBlock(Block):
             store(self, mass_matrix=None)
         store(self, **{"derivative" if plant.dt else "update": None})
 
-    def replace(self, **parameters: Any) -> Self:
+    def replace(self, **parameters: object) -> Self:
         return super().replace(**{"plant": self._given, **parameters})
 
     @property

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
-from ctrlsim._checks import as_count
+from ctrlsim._checks import Array, as_count
 from ctrlsim.blocks._modes import change
 from ctrlsim.blocks._parameters import label, numbered, numbers, port_names, store
 from ctrlsim.diagram import Block, Change, Signal
@@ -20,7 +19,10 @@ from ctrlsim.errors import InputError
 class Mux(Block):
     """Stack signals of any widths into one: ``y = [u1, u2, …]``.
 
-    ``inputs`` is the number of ports, or their names.
+    Parameters
+    ----------
+    inputs : int or sequence of str
+        The number of ports, or their names.
     """
 
     inputs: int | Sequence[str] = 2
@@ -40,7 +42,10 @@ class Mux(Block):
 class Demux(Block):
     """Split a signal: ``[y1, y2, …] = u``.
 
-    ``outputs`` is a number of scalar outputs, or the width of each, such as ``(2, 1)``.
+    Parameters
+    ----------
+    outputs : int or sequence of int
+        A number of scalar outputs, or the width of each, such as ``(2, 1)``.
     """
 
     outputs: int | Sequence[int] = 2
@@ -62,7 +67,7 @@ class Demux(Block):
         widths = (end - start for start, end in self._spans)
         return {"u": self._spans[-1][1], **dict(zip(self.output_ports, widths, strict=True))}
 
-    def output(self, u: Signal) -> Any:
+    def output(self, u: Signal) -> Signal | tuple[Signal, ...]:
         if len(self._spans) == 1:
             return u
         parts: tuple[Signal, ...] = ()
@@ -75,11 +80,13 @@ class Demux(Block):
 class Select(Block):
     """Pick entries of a signal: ``y = u[index]``.
 
-    ``index`` is a whole number, a sequence of them or a slice. As in Python, the first entry is 0
-    and the last is −1.
+    Parameters
+    ----------
+    index : int, sequence of int or slice
+        As in Python, the first entry is 0 and the last is −1.
     """
 
-    index: Any
+    index: int | slice | Sequence[int] | Array
 
     def __post_init__(self) -> None:
         if isinstance(self.index, slice):
@@ -103,8 +110,11 @@ class Select(Block):
 class Switch(Block):
     """Choose a signal: ``y = u1`` while ``control > threshold``, and ``y = u2`` otherwise.
 
-    The solver stops at each change-over. ``events=False`` spares that work where ``control`` is
-    sampled, and so changes only at ticks.
+    Parameters
+    ----------
+    threshold : float
+    events : bool
+        Stop the solver at each change-over. A sampled ``control`` does not need that.
     """
 
     threshold: float = 0.0

@@ -6,20 +6,26 @@ import math
 from bisect import bisect_right
 from dataclasses import KW_ONLY, dataclass, field
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ctrlsim._checks import Array, as_array
 from ctrlsim.blocks._parameters import choice, increasing, label, numbers, signals, store
 from ctrlsim.diagram import Block, Signal
+from ctrlsim.diagram.block import Method
 from ctrlsim.engine.run.clocks import rational
 from ctrlsim.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Constant(Block):
-    """A constant: ``y = value``."""
+    """A constant: ``y = value``.
+
+    Parameters
+    ----------
+    value : float or array_like
+    """
 
     value: Signal
 
@@ -40,7 +46,13 @@ class Clock(Block):
 
 @dataclass(frozen=True, eq=False)
 class Step(Block):
-    """A step: ``y = before`` for ``t < time``, and ``y = after`` from then on."""
+    """A step: ``y = before`` for ``t < time``, and ``y = after`` from then on.
+
+    Parameters
+    ----------
+    time : float
+    before, after : float or array_like
+    """
 
     time: float = 0.0
     before: Signal = 0.0
@@ -60,7 +72,13 @@ class Step(Block):
 
 @dataclass(frozen=True, eq=False)
 class Ramp(Block):
-    """A ramp: ``y = before + slope * max(t − time, 0)``."""
+    """A ramp: ``y = before + slope * max(t − time, 0)``.
+
+    Parameters
+    ----------
+    slope, before : float or array_like
+    time : float
+    """
 
     slope: Signal = 1.0
     time: float = 0.0
@@ -111,7 +129,14 @@ def _rational(value: float) -> Fraction:
 class Pulse(Block):
     """A pulse: ``y = amplitude`` for ``time ≤ t < time + duration``, and 0 otherwise.
 
-    With a ``period`` it repeats. However short it is, the solver never steps over it.
+    However short it is, the solver never steps over it.
+
+    Parameters
+    ----------
+    time, duration : float
+    amplitude : float or array_like
+    period : float, optional
+        With it, the pulse repeats.
     """
 
     time: float = 0.0
@@ -143,6 +168,11 @@ class Square(Block):
     """A square wave: ``y = bias + amplitude`` for the first share ``duty`` of each period.
 
     For the rest, ``y = bias − amplitude``. A period begins at ``t = delay``.
+
+    Parameters
+    ----------
+    amplitude, bias : float or array_like
+    period, duty, delay : float
     """
 
     amplitude: Signal = 1.0
@@ -179,7 +209,12 @@ def _share_of_period(omega: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Sine(Block):
-    """A sine wave: ``y = bias + amplitude * sin(omega * t + phase)``, in radians."""
+    """A sine wave: ``y = bias + amplitude * sin(omega * t + phase)``, in radians.
+
+    Parameters
+    ----------
+    amplitude, omega, phase, bias : float or array_like
+    """
 
     amplitude: Signal = 1.0
     omega: Signal = 1.0
@@ -202,8 +237,13 @@ class Sine(Block):
 class Chirp(Block):
     """A sweep of frequency: ``y = amplitude * sin(∫ omega dt)``.
 
-    ``omega`` goes from ``omega0`` to ``omega1`` (rad/s) in ``duration``, and then stays there.
-    It changes in equal steps (``sweep="linear"``) or in equal ratios (``"logarithmic"``).
+    Parameters
+    ----------
+    omega0, omega1, duration : float
+        ``omega`` goes from ``omega0`` to ``omega1`` (rad/s) in ``duration``, and then stays there.
+    amplitude : float or array_like
+    sweep : {"linear", "logarithmic"}
+        In equal steps, or in equal ratios.
     """
 
     omega0: float
@@ -255,7 +295,7 @@ class Samples(Block):
     _: KW_ONLY
     interpolation: Literal["linear", "hold"] = "linear"
     _times: list[float] = field(init=False, repr=False)
-    _values: Any = field(init=False, repr=False)
+    _values: Array | list[float] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         choice(self, "interpolation", "linear", "hold")
@@ -274,7 +314,7 @@ class Samples(Block):
         return self._times[index] if index < len(self._times) else math.inf
 
     @property
-    def output(self) -> Any:
+    def output(self) -> Method:
         return self._held if self.interpolation == "hold" else self._joined
 
     def _held(self, piece: float) -> Signal:

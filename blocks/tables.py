@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +14,14 @@ from ctrlsim.diagram import Block, Signal
 from ctrlsim.errors import InputError
 
 
-def _locate(points: Array, u: Signal, extrapolate: bool) -> tuple[Any, Signal]:
+def _locate(points: Array, u: Signal, extrapolate: bool) -> tuple[int | Array, Signal]:
     """Return the interval that ``u`` lies in, and how far along it."""
     index = points[1:-1].searchsorted(u, "right")
     share = (u - points[index]) / (points[index + 1] - points[index])
     return index, share if extrapolate else np.minimum(np.maximum(share, 0.0), 1.0)
 
 
-def _between(first: Any, second: Any, share: Signal) -> Any:
+def _between(first: Signal, second: Signal, share: Signal) -> Signal:
     return (1 - share) * first + share * second
 
 
@@ -30,7 +29,11 @@ def _between(first: Any, second: Any, share: Signal) -> Any:
 class Lookup(Block):
     """A curve: ``y = values[k]`` at ``u = points[k]``, and a straight line in between.
 
-    Beyond the ends it holds the end values, or with ``extrapolate`` continues the end lines.
+    Parameters
+    ----------
+    points, values : array_like
+    extrapolate : bool
+        Continue the end lines. By default the end values hold.
     """
 
     points: Array
@@ -52,7 +55,11 @@ class Lookup(Block):
 class Lookup2D(Block):
     """A map: ``y = values[i, j]`` at ``u1 = rows[i]``, ``u2 = columns[j]``; bilinear in between.
 
-    Beyond the edges it holds the edge values, or with ``extrapolate`` continues the edge cells.
+    Parameters
+    ----------
+    rows, columns, values : array_like
+    extrapolate : bool
+        Continue the edge cells. By default the edge values hold.
     """
 
     rows: Array
@@ -77,7 +84,12 @@ class GainSchedule(Block):
     """A gain that follows an operating condition: ``y = k(schedule) u``.
 
     ``k`` is ``gains[i]`` where the input ``schedule`` is ``points[i]``. It is linear in between,
-    and held beyond the ends. Each gain is a number, a vector or a matrix, as for `Gain`.
+    and held beyond the ends.
+
+    Parameters
+    ----------
+    points, gains : array_like
+        Each gain is a number, a vector or a matrix, as for `Gain`.
     """
 
     points: Array

@@ -16,6 +16,9 @@ from ctrlsim.errors import InputError
 Signal: TypeAlias = Any
 """A float if it is 1 wide, and a 1-D array otherwise. Never change one in place."""
 
+Method: TypeAlias = Callable[..., Any]
+"""One of a block's equations. What it takes and gives depends on which."""
+
 EQUATIONS = (
     "derivative",
     "update",
@@ -165,9 +168,9 @@ class Block:
         """
         return None
 
-    def replace(self, **parameters: Any) -> Self:
+    def replace(self, **parameters: object) -> Self:
         """Return a copy with other parameters."""
-        known = self._parameter_names()
+        known = parameter_names(self)
         for name in parameters:
             if name not in known:
                 kind = type(self).__name__
@@ -178,25 +181,27 @@ class Block:
         vars(twin).update(parameters)
         return twin
 
-    def _parameter_names(self) -> list[str]:
-        if dataclasses.is_dataclass(self):
-            return [field.name for field in dataclasses.fields(self) if field.init]
-        return [name for name in vars(self) if not name.startswith("_")]
+
+def parameter_names(block: Block) -> list[str]:
+    """Return the names that `Block.replace` takes."""
+    if dataclasses.is_dataclass(block):
+        return [field.name for field in dataclasses.fields(block) if field.init]
+    return [name for name in vars(block) if not name.startswith("_")]
 
 
-def method_of(block: Block, name: str) -> Callable[..., Any] | None:
+def method_of(block: Block, name: str) -> Method | None:
     """Return one of the protocol's optional methods, or None if the block lacks it."""
     found = getattr(block, name, None)
     return found if callable(found) else None
 
 
-def parameters_of(method: Callable[..., Any]) -> tuple[tuple[str, ...], bool]:
+def parameters_of(method: Method) -> tuple[tuple[str, ...], bool]:
     """Return the names of a method's positional parameters, and whether ``*inputs`` follows."""
     function = getattr(method, "__func__", None)
     return _parameters(method, 0) if function is None else _cached_parameters(function, 1)
 
 
-def _parameters(function: Callable[..., Any], skip: int) -> tuple[tuple[str, ...], bool]:
+def _parameters(function: Method, skip: int) -> tuple[tuple[str, ...], bool]:
     found = list(inspect.signature(function).parameters.values())[skip:]
     names = tuple(p.name for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD)
     return names, any(p.kind == p.VAR_POSITIONAL for p in found)
@@ -206,7 +211,7 @@ _cached_parameters = lru_cache(maxsize=1024)(_parameters)
 
 
 @lru_cache(maxsize=1024)
-def unused_parameters(function: Any) -> frozenset[str]:
+def unused_parameters(function: Method | None) -> frozenset[str]:
     """Return the parameters that a function's body never mentions."""
     code = getattr(function, "__code__", None)
     if code is None or {"locals", "vars", "eval", "exec"}.intersection(code.co_names):

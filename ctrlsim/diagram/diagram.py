@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from ctrlsim._checks import suggest
 from ctrlsim.diagram.block import Block
 from ctrlsim.diagram.edits import Connect, Disconnect, SetParameter
 from ctrlsim.errors import InputError, WiringError
+
+if TYPE_CHECKING:
+    from control import InputOutputSystem
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from networkx import MultiDiGraph
 
 Side = Literal["input", "output"]
 
@@ -48,7 +54,7 @@ class Diagram:
         return MappingProxyType(self._wires)
 
     @property
-    def graph(self) -> Any:
+    def graph(self) -> MultiDiGraph:
         """The diagram as a frozen ``networkx.MultiDiGraph``.
 
         Nodes are block names, with the attribute ``block``. Edges are wires, with the attributes
@@ -56,27 +62,38 @@ class Diagram:
         """
         import networkx
 
-        graph: Any = networkx.MultiDiGraph()
+        graph: MultiDiGraph = networkx.MultiDiGraph()
         graph.add_nodes_from((name, {"block": block}) for name, block in self._blocks.items())
         for target, source in self._wires.items():
             graph.add_edge(source.block, target.block, source=source.name, target=target.name)
         return networkx.freeze(graph)
 
-    def add(self, name: str, block: Any) -> str:
-        """Add a `Block`, or a python-control system, under a new name. Return the name."""
+    def add(self, name: str, block: Block | InputOutputSystem) -> str:
+        """Add a block, and return its name.
+
+        Parameters
+        ----------
+        name : str
+            New, and without '.' or '/'.
+        block : Block, or a python-control system
+        """
         if isinstance(block, str) and not isinstance(name, str):
             raise WiringError(f"The name comes first: write add({block!r}, block).")
         if not isinstance(name, str) or not name or "." in name or "/" in name:
             raise WiringError(f"A block's name must be text without '.' or '/', not {name!r:.80}.")
         if name in self._blocks:
             raise WiringError(f"There is already a block named {name!r}. Choose another name.")
-        self._put(name, block if isinstance(block, Block) else _adapted(name, block))
+        put(self, name, block if isinstance(block, Block) else _adapted(name, block))
         return name
 
     def connect(self, source: str, target: str, *onward: str) -> None:
-        """Wire the output ``source`` to the input ``target``.
+        """Wire an output to an input.
 
-        More names continue the chain: ``connect("a", "b", "c")`` wires a to b, and b to c.
+        Parameters
+        ----------
+        source, target : str
+        *onward : str
+            They continue the chain: ``connect("a", "b", "c")`` wires a to b, and b to c.
         """
         wires: dict[Port, Port] = {}
         for start, end in pairwise((source, target, *onward)):
@@ -92,16 +109,28 @@ class Diagram:
         self._wires.update(wires)
 
     def disconnect(self, target: str) -> None:
-        """Remove the wire into the input ``target``."""
+        """Remove the wire into the input ``target``.
+
+        Parameters
+        ----------
+        target : str
+        """
         port = self.port(target, "input")
         if self._wires.pop(port, None) is None:
             raise WiringError(f"cannot disconnect {port}: nothing drives it.")
 
-    def set(self, block: str, /, **parameters: Any) -> None:
-        """Change parameters of a block, such as ``d.set("pid", kp=2)``; ``"sub/pid"`` nests."""
+    def set(self, block: str, /, **parameters: object) -> None:
+        """Change parameters of a block, such as ``d.set("pid", kp=2)``.
+
+        Parameters
+        ----------
+        block : str
+            ``"sub/pid"`` reaches into a subsystem.
+        **parameters
+        """
         outer, _, inner = block.partition("/")
         if inner:
-            self._inside(outer).set(inner, **parameters)
+            inside(self, outer).set(inner, **parameters)
             return
         try:
             changed = self[block].replace(**parameters)
@@ -115,10 +144,15 @@ class Diagram:
                 for port, kept in zip((target, source), after, strict=True):
                     if port.block == block and port.name not in kept:
                         raise WiringError(f"cannot set {block}: the wired port {port} would go.")
-        self._put(block, changed)
+        put(self, block, changed)
 
     def apply(self, edit: Connect | Disconnect | SetParameter) -> None:
-        """Make one edit to this diagram."""
+        """Make one edit to this diagram.
+
+        Parameters
+        ----------
+        edit : Connect, Disconnect or SetParameter
+        """
         if isinstance(edit, SetParameter):
             self.set(edit.block, **{edit.name: edit.value})
             return
@@ -130,9 +164,9 @@ class Diagram:
         outer, nested, target = edit.target.partition("/")
         if nested and "." not in outer:
             if isinstance(edit, Disconnect):
-                self._inside(outer).apply(Disconnect(target))
+                inside(self, outer).apply(Disconnect(target))
             elif edit.source.startswith(f"{outer}/"):
-                self._inside(outer).apply(Connect(edit.source[len(outer) + 1 :], target))
+                inside(self, outer).apply(Connect(edit.source[len(outer) + 1 :], target))
             else:
                 raise WiringError(f"cannot {edit}: a wire cannot cross a subsystem's border.")
         elif isinstance(edit, Disconnect):
@@ -148,13 +182,26 @@ class Diagram:
         return twin
 
     def ports(self, block: str, side: Side) -> tuple[str, ...]:
-        """Return the names of a block's ports on one side."""
+        """Return the names of a block's ports on one side.
+
+        Parameters
+        ----------
+        block : str
+        side : {"input", "output"}
+        """
         if block not in self._ports:
             raise self._unknown(block)
         return self._ports[block][side == "output"]
 
     def port(self, name: str, side: Side) -> Port:
-        """Return the port that ``"block.port"``, or a bare block name, means on one side."""
+        """Return the port that a name means on one side.
+
+        Parameters
+        ----------
+        name : str
+            ``"block.port"``, or a bare block name.
+        side : {"input", "output"}
+        """
         if not isinstance(name, str):
             raise WiringError(f"Name a port as 'block' or 'block.port', not {name!r:.80}.")
         block, dot, port = name.partition(".")
@@ -175,8 +222,13 @@ class Diagram:
         choices = ", ".join(f"{block}.{port}" for port in ports)
         raise WiringError(f"{block} has {len(ports)} {side}s. Name one of them: {choices}.")
 
-    def draw(self, ax: Any = None) -> Any:
-        """Draw the block diagram with matplotlib, and return the figure."""
+    def draw(self, ax: Axes | None = None) -> Figure:
+        """Draw the block diagram with matplotlib, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        """
         from ctrlsim.plot.drawing import draw_diagram
 
         return draw_diagram(self, ax=ax)
@@ -216,14 +268,6 @@ class Diagram:
     def __repr__(self) -> str:
         return f"<Diagram: {len(self._blocks):,} blocks, {len(self._wires):,} wires>"
 
-    def _put(self, name: str, block: Block) -> None:
-        ports = (block.input_ports, block.output_ports)
-        for names in ports:
-            if isinstance(names, str) or len(set(names)) != len(names):
-                raise WiringError(f"{name}'s ports must be a tuple of distinct names: {names!r}.")
-        self._blocks[name] = block
-        self._ports[name] = (tuple(ports[0]), tuple(ports[1]))
-
     def _unknown(self, name: str) -> WiringError:
         return WiringError(f"There is no block named {name!r}. {suggest(name, self._blocks)}")
 
@@ -233,12 +277,23 @@ class Diagram:
             raise WiringError(f"{name} is a {type(block).__name__}, so it has no blocks inside.")
         return block
 
-    def _inside(self, name: str) -> Diagram:
-        """Return a subsystem's inside for editing, leaving its other uses as they are."""
-        old = self._subsystem(name)
-        new = self._blocks[name] = old.replace()
-        new.diagram = old.diagram.copy()
-        return new.diagram
+
+def put(diagram: Diagram, name: str, block: Block) -> None:
+    """Put a block under a name, in place of any that is there. The wires stay."""
+    ports = (block.input_ports, block.output_ports)
+    for names in ports:
+        if isinstance(names, str) or len(set(names)) != len(names):
+            raise WiringError(f"{name}'s ports must be a tuple of distinct names: {names!r}.")
+    diagram._blocks[name] = block
+    diagram._ports[name] = (tuple(ports[0]), tuple(ports[1]))
+
+
+def inside(diagram: Diagram, name: str) -> Diagram:
+    """Return a subsystem's inside for editing, leaving its other uses as they are."""
+    old = diagram._subsystem(name)
+    new = diagram._blocks[name] = old.replace()
+    new.diagram = old.diagram.copy()
+    return new.diagram
 
 
 class Subsystem(Block):
@@ -298,7 +353,7 @@ class Subsystem(Block):
         return f"<Subsystem of {len(self.diagram.blocks):,} blocks: {ports}>"
 
 
-def _adapted(name: str, thing: Any) -> Block:
+def _adapted(name: str, thing: object) -> Block:
     if any(kind.__module__.startswith("control.") for kind in type(thing).__mro__):
         from ctrlsim.diagram.systems import system_block
 

@@ -40,7 +40,7 @@ class SetParameter:
 
     block: str
     name: str
-    value: Any
+    value: object
 
     def __str__(self) -> str:
         return f"set {self.block}.{self.name}"
@@ -54,7 +54,7 @@ class ResetState:
     """Replace the state of ``block``, and restart its mode. A sampled one shows it at a tick."""
 
     block: str
-    x: Any
+    x: object
 
     def __str__(self) -> str:
         return f"reset the state of {self.block}"
@@ -63,7 +63,7 @@ class ResetState:
         return f"ResetState(block={self.block!r}, x={_brief(self.x)})"
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     """Keep a log of edits readable: a large array shows only its shape."""
     if isinstance(value, np.ndarray) and value.size > 12:
         return f"<{'×'.join(map(str, value.shape))} array>"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from ctrlsim._checks import Array, as_vector
 from ctrlsim.diagram.block import Block, Matrices, Signal
 from ctrlsim.errors import InputError
 
+if TYPE_CHECKING:
+    from control import InputOutputSystem
 
-def system_block(system: Any) -> Block:
+
+def system_block(system: InputOutputSystem) -> Block:
     """Return a ``StateSpace``, ``TransferFunction`` or ``NonlinearIOSystem`` as a block."""
     import control
 
@@ -52,8 +55,8 @@ def _grouped(labels: list[str]) -> dict[str, int]:
 
 @dataclass(frozen=True, eq=False)
 class _System(Block):
-    system: Any
-    x0: Any = None
+    system: InputOutputSystem
+    x0: Signal = None
 
     @property
     def dt(self) -> float:
@@ -99,7 +102,7 @@ class NonlinearSystem(_System):
 
     update = derivative
 
-    def output(self, t: float, x: Array | None, *inputs: Signal) -> Any:
+    def output(self, t: float, x: Array | None, *inputs: Signal) -> Signal | tuple[Signal, ...]:
         y = self.system.output(t, np.zeros(0) if x is None else x, np.hstack([(), *inputs]))
         return tuple(np.split(y, self._cuts)) if self._cuts else y
 

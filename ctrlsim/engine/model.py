@@ -12,6 +12,7 @@ import numpy as np
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.diagram import Block, Change, Connect, Diagram, Port, Signal, Subsystem
 from ctrlsim.diagram.block import method_of
+from ctrlsim.diagram.diagram import inside
 from ctrlsim.engine.compile.jacobian import LocalSlopes, assemble
 from ctrlsim.engine.compile.nodes import Node
 from ctrlsim.engine.compile.program import Program, block_diagonal
@@ -253,7 +254,7 @@ def _inject(diagram: Diagram, name: str, tap: str) -> tuple[str, str]:
     """Put an `_Injection` at a port. Return the port's full name, and the new block's."""
     outer, nested, rest = name.partition("/")
     if nested and "." not in outer:
-        port, tap = _inject(diagram._inside(outer), rest, tap)
+        port, tap = _inject(inside(diagram, outer), rest, tap)
         subsystem: Any = diagram[outer]  # a copy of its own, whose border may pass through the port
         subsystem.outputs = {
             name: Port(tap, "y") if str(end) == port else end

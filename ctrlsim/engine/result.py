@@ -5,13 +5,18 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ctrlsim._checks import Array, suggest
 from ctrlsim.diagram import Diagram, Edit
 from ctrlsim.errors import WiringError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Event(NamedTuple):
@@ -39,7 +44,7 @@ class Table(NamedTuple):
 
     rows: Array
     wide_rows: list[tuple[Array, ...]]
-    columns: dict[str, Any]  # a column or a slice of `rows`, or (place in a wide row, width)
+    columns: dict[str, int | slice | tuple[int, int]]  # in `rows`, or (place in a wide row, width)
     held: set[str]
     ports: PortNames
     feeds: list[tuple[int, dict[str, str]]]  # from which row on, which output drove each input
@@ -158,7 +163,7 @@ class Result:
     def __iter__(self) -> Iterator[str]:
         return iter(self._table.columns)
 
-    def plot(self, *names: str | Sequence[str], ax: Any = None) -> Any:
+    def plot(self, *names: str | Sequence[str], ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Plot signals against time, and return the figure.
 
         Each name gets a panel, and a list of names shares one; by default a choice of those
@@ -168,7 +173,7 @@ class Result:
 
         return plot_result(self, names, ax)
 
-    def draw(self, ax: Any = None) -> Any:
+    def draw(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw the diagram before and after the run's edits, and return the figure.
 
         ``ax`` is two axes of your own.
@@ -183,7 +188,7 @@ class Result:
 
         save_result(self, path)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the signals as a pandas ``DataFrame``."""
         from ctrlsim.io.results import to_pandas
 
@@ -192,7 +197,7 @@ class Result:
     def __repr__(self) -> str:
         t = self.t
         span = f" from {t[0]:g} to {t[-1]:g}" if t.size else ""
-        counts: dict[str, list[Any]] = {"events": self.events, "rewirings": self.rewirings}
+        counts: dict[str, Sequence[object]] = {"events": self.events, "rewirings": self.rewirings}
         more = "".join(f", {len(items):,} {kind}" for kind, items in counts.items() if items)
         return f"<Result: {len(self.names):,} signals at {t.size:,} times{span}{more}>"
 

@@ -30,6 +30,7 @@ from ctrlsim._parallel import (
     unpack,
 )
 from ctrlsim._progress import progress_bar
+from ctrlsim.diagram.block import parameter_names
 from ctrlsim.diagram.diagram import Diagram, Subsystem
 from ctrlsim.engine.simulation import simulate
 from ctrlsim.errors import CtrlsimError, InputError
@@ -233,7 +234,7 @@ def _check_call(function: Any, given: list[Any], names: set[str], hint: str) -> 
 
 def _check_parameter(diagram: Diagram, name: str) -> None:
     path, _, parameter = name.rpartition(".")
-    if parameter not in (known := diagram[path]._parameter_names()):
+    if parameter not in (known := parameter_names(diagram[path])):
         raise InputError(f"{path} has no parameter {parameter!r}. {suggest(parameter, known)}")
 
 
@@ -242,7 +243,7 @@ def _seeded_blocks(diagram: Diagram, prefix: str = "") -> list[str]:
     for name, block in diagram.blocks.items():
         if isinstance(block, Subsystem):
             found += _seeded_blocks(block.diagram, f"{prefix}{name}/")
-        elif "seed" in block._parameter_names():
+        elif "seed" in parameter_names(block):
             found.append(prefix + name)
     return found
 

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -19,6 +19,11 @@ from ctrlsim.io.archive import ARCHIVES, read_archive, suffix_of, write_archive
 from ctrlsim.io.atomic import PathLike, atomic_write
 from ctrlsim.io.named_arrays import binary_format, existing, reading
 from ctrlsim.io.text import read_text
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ctrlsim.plot.views import Recorded
 
 FORMAT = 1
 _RECORDS: dict[str, dict[str, type]] = {
@@ -47,8 +52,8 @@ class SavedResult:
 
     t: Array
     _signals: dict[str, Array]
-    events: list[tuple[Any, ...]]
-    rewirings: list[tuple[Any, ...]]
+    events: list[tuple[float, str, int, bool]]
+    rewirings: list[tuple[float, str, str]]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,7 +72,7 @@ class SavedResult:
         """Write the signals again, to a ``.csv``, ``.npz`` or ``.mat`` file."""
         save_result(self, path)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the signals as a pandas ``DataFrame``."""
         return to_pandas(self)
 
@@ -76,7 +81,7 @@ class SavedResult:
         return f"<SavedResult: {signals} at {times}>"
 
 
-def save_result(result: Any, path: PathLike) -> None:
+def save_result(result: Recorded | SavedResult, path: PathLike) -> None:
     """Write a result's time and signals, in the format that the name's ending says."""
     suffix = suffix_of(path, (".csv", *ARCHIVES), "a result")
     if suffix == ".csv":
@@ -94,7 +99,7 @@ def save_result(result: Any, path: PathLike) -> None:
     write_archive(path, "result", FORMAT, arrays)
 
 
-def to_pandas(result: Any) -> Any:
+def to_pandas(result: Recorded | SavedResult) -> DataFrame:
     """Return a frame with the time as its index, and a column for each entry of each signal."""
     pandas = optional_import("pandas", "pandas", "A data frame")
     labels, table = _flat(result)
@@ -102,7 +107,26 @@ def to_pandas(result: Any) -> Any:
 
 
 def load_result(path: PathLike) -> SavedResult:
-    """Read the signals that `Result.save` wrote. The diagram is not in the file."""
+    """Read the signals that `Result.save` wrote. The diagram is not in the file.
+
+    Parameters
+    ----------
+    path : str or Path
+        A ``.csv``, ``.npz`` or ``.mat`` file.
+
+    Returns
+    -------
+    SavedResult
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> d = cs.Diagram()
+    >>> _ = d.add("ramp", cs.blocks.Ramp(2))
+    >>> cs.simulate(d, 3).save("run.npz")
+    >>> print(cs.load_result("run.npz")["ramp"][-1])
+    6.0
+    """
     path = existing(path)
     with reading(path, "result"):
         if not binary_format(path):
@@ -118,7 +142,7 @@ def load_result(path: PathLike) -> SavedResult:
         return SavedResult(arrays["t"], {name: arrays[v] for name, v in pairs}, events, rewirings)
 
 
-def _flat(result: Any) -> tuple[list[str], Array]:
+def _flat(result: Recorded | SavedResult) -> tuple[list[str], Array]:
     """Return one sample a row, with time first. A wide signal's columns are ``name[0]``, …"""
     labels, rows = ["t"], [result.t]
     for name in result.names:

@@ -12,6 +12,7 @@ from ctrlsim._checks import Array, as_count, as_number
 from ctrlsim.analysis.entries import Layout
 from ctrlsim.diagram import Block, Connect, Diagram, Matrices, Signal
 from ctrlsim.diagram.block import parameters_of
+from ctrlsim.diagram.diagram import inside, put
 from ctrlsim.engine.model import Model
 from ctrlsim.errors import InputError
 
@@ -131,12 +132,12 @@ class Between:
         diagram = self._diagram
         while "/" in name.partition(".")[0]:
             outer, name = name.split("/", 1)
-            diagram = diagram._inside(outer)
+            diagram = inside(diagram, outer)
         return diagram, name
 
     def _swap(self, name: str, block: Block) -> None:
         diagram, local = self._inside(name)
-        diagram._put(local, block)
+        put(diagram, local, block)
 
 
 def listed(names: Names | Mapping[str, Any]) -> list[str]:
