@@ -118,7 +118,7 @@ class ICIDesigner(Block):
     def _name(self, diagram: Diagram) -> str:
         return next(name for name, block in diagram.blocks.items() if block is self)
 
-    def _parameter_names(self) -> list[str]:
+    def parameter_names(self) -> list[str]:
         return list(self._arguments())
 
     def _arguments(self) -> dict[str, Any]:

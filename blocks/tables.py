@@ -14,7 +14,7 @@ from ctrlsim.diagram import Block, Signal
 from ctrlsim.errors import InputError
 
 
-def _locate(points: Array, u: Signal, extrapolate: bool) -> tuple[int | Array, Signal]:
+def _locate(points: Array, u: Signal, extrapolate: bool) -> tuple[Signal, Signal]:
     """Return the interval that ``u`` lies in, and how far along it."""
     index = points[1:-1].searchsorted(u, "right")
     share = (u - points[index]) / (points[index + 1] - points[index])

@@ -183,7 +183,9 @@ class Block:
 
 
 def parameter_names(block: Block) -> list[str]:
-    """Return the names that `Block.replace` takes."""
+    """Return the names that `Block.replace` takes. A block may list them itself."""
+    if own := method_of(block, "parameter_names"):
+        return own()
     if dataclasses.is_dataclass(block):
         return [field.name for field in dataclasses.fields(block) if field.init]
     return [name for name in vars(block) if not name.startswith("_")]

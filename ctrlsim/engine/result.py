@@ -173,7 +173,7 @@ class Result:
 
         return plot_result(self, names, ax)
 
-    def draw(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+    def draw(self, ax: Sequence[Axes] | None = None) -> Figure:
         """Draw the diagram before and after the run's edits, and return the figure.
 
         ``ax`` is two axes of your own.
