@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ctrlsim.inference.auto.exploration import GROWTH
+from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.planning import modal_gain
 from ctrlsim.inference.check import certificate
 from ctrlsim.inference.check.checker import out_of_reach
@@ -47,7 +47,7 @@ class AdjointDesigner:
 
     def repair(self, outcome: Outcome) -> bool:
         """Look further for modes. Return False if there is nowhere left to look."""
-        self._goal = math.ceil(GROWTH * self._space.k) if self._space else 0
+        self._goal = math.ceil(tuning.GROWTH * self._space.k) if self._space else 0
         return self.progressing or self._scale is not self.probe.scale
 
     def needs_no_gain(self, outcome: Outcome) -> bool:
@@ -70,13 +70,13 @@ class AdjointDesigner:
             bound = certificate.bound(H, R, space.beta, region.boundary(eigenvalues))
             session.K = session.no_gain()
             session.log("learn", space.k, projection_error=bound.residual)
-            return bound.residual < 0.1
+            return bound.residual < tuning.NOTHING_OUTSIDE
         residual = float(np.linalg.norm(R @ Z[:, :count]))
         session.log("learn", space.k, projection_error=residual)
         excess = np.sort(region.excess(eigenvalues))[::-1]
         # The gain need not act faster than the slowest mode that it leaves alone.
         rate = max(excess[0], -excess[count] if count < space.k else 0.1 * size, 1e-6 * size)
-        if residual > 1e-6 * rate and self.progressing:
+        if residual > tuning.ADJOINT_RESIDUAL * rate and self.progressing:
             return False
         B = np.array(space.input_answers)
         lengths = np.linalg.norm(B, axis=0)
@@ -86,7 +86,7 @@ class AdjointDesigner:
         pencils = (np.hstack([(v * np.eye(count) - A) / size, G]) for v in values)
         reaches = [np.linalg.svd(pencil, compute_uv=False)[-1] for pencil in pencils]
         reach, value = min(reaches), values[np.argmin(reaches)]
-        if reach <= max(1e-12, 100 * residual / rate):
+        if reach <= max(tuning.ROUNDING, tuning.SURE * residual / rate):
             if residual > 1e-14 * size and self.progressing:
                 return False
             mode = certificate.mode(H, R, value)

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.planning import Cost, plan
 from ctrlsim.inference.auto.reduced import Reduced
 from ctrlsim.inference.check.checker import Checker
@@ -16,13 +17,6 @@ from ctrlsim.inference.check.region import Region, describe
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent, Sample
 from ctrlsim.numerics.vectors import input_sizes
-
-MOST_SAMPLES = 300
-"""Where learning ends that was given no limit, and the longest check."""
-FEW_STATES = 100
-"""Up to this size, each state is measured by its own answers, and all may be excited."""
-_SPARE = 12
-"""Samples beyond the number of unknowns, from which the fit's error is measured."""
 
 
 class Escaped(Exception):
@@ -37,7 +31,9 @@ class Trajectory:
         session = self.session
         self.x = probe.baseline if session.dt else session.x_ss
         sizes = input_sizes(session.u_ss)
-        self.dither = np.minimum(max(10 * probe.step, 1e-6) * sizes, 0.1 * probe.max_input)
+        self.dither = np.minimum(
+            max(10 * probe.step, 1e-6) * sizes, tuning.DITHER_SHARE * probe.max_input
+        )
         self.input_unit = self.dither
         self.interval = math.nan
         self.X: list[Array] = []
@@ -49,7 +45,7 @@ class Trajectory:
         """Take one sample, and go on to the next state."""
         session, probe = self.session, self.probe
         deviation = self.x - session.x_ss
-        far = rms(deviation[probe.active] / self._scale) > 1e3
+        far = rms(deviation[probe.active] / self._scale) > tuning.ESCAPE
         # A continuous plant is also queried on its way to the next sample.
         limit = (probe.options.max_distance or math.inf) / (1 if session.dt else 4)
         if far or np.linalg.norm(deviation) > limit:
@@ -80,7 +76,7 @@ class Trajectory:
     def keep_pace(self, model: Reduced, rate: float) -> None:
         """In continuous time, sample fast enough for a gain of this rate and for what grows."""
         growth = np.linalg.eigvals(model.V.T @ model.AV).real.max(initial=0.0)
-        self.interval = min(0.3 / max(rate, growth, 1e-300), 2 * self.interval)
+        self.interval = min(tuning.PACE / max(rate, growth, 1e-300), 2 * self.interval)
 
     def fit(self, first: int = 0) -> tuple[Reduced, float]:
         """Fit the plant to the main directions of the samples from ``first`` on.
@@ -90,13 +86,13 @@ class Trajectory:
         """
         probe = self.probe
         X, U, Y = (np.column_stack(data[first:]) for data in (self.X, self.U, self.Y))
-        if probe.size <= FEW_STATES:
+        if probe.size <= tuning.IDENTIFIABLE:
             sizes = np.sqrt(
                 np.mean(
                     (X / (np.linalg.norm(X / self._scale[:, None], axis=0) + 1e-300)) ** 2, axis=1
                 )
             )
-            probe.scale = np.maximum(sizes, 1e-12 * self._scale)
+            probe.scale = np.maximum(sizes, tuning.ROUNDING * self._scale)
         X, Y, U = X / probe.scale[:, None], Y / probe.scale[:, None], U / self.dither[:, None]
         # Each sample counts alike, however far the state had grown by then.
         typical = np.linalg.norm(X[:, min(1, X.shape[1] - 1)]) or 1.0
@@ -104,7 +100,7 @@ class Trajectory:
         X, Y, U = X / lengths, Y / lengths, U * typical / lengths
         left, strengths, _ = np.linalg.svd(X, full_matrices=False)
         inputs, count = U.shape
-        noise = max(1e-9, 10 * probe.rounding / probe.step)
+        noise = max(1e-9, tuning.CLEAR * probe.rounding / probe.step)
         rank = min(
             int((strengths > noise * strengths[0]).sum()), max(1, count - inputs - count // 8)
         )
@@ -120,7 +116,7 @@ class Trajectory:
         model.B = solution[:, rank:] / self.input_unit
         model.input_errors = error * np.linalg.norm(inverse[:, rank:], axis=0) / self.input_unit
         model.drop_idle_inputs()
-        if rank < probe.size or count < len(Z) + _SPARE:
+        if rank < probe.size or count < len(Z) + tuning.SPARE_SAMPLES:
             return model, math.inf
         # Curvature tilts the fit without showing in the misfit. A fit with squares measures that.
         squares = X**2 * lengths
@@ -139,7 +135,9 @@ class Trajectory:
         self.x = (yield from session.run(first.x, first.u, 1e-4 * reach / speed)).y
         change = (yield from session.query(self.x, session.u_ss)).y - probe.baseline
         moved, drift = (rms(d[probe.active] / self._scale) for d in (self.x - session.x_ss, change))
-        self.interval = min(reach / speed, 0.3 * moved / drift if drift and moved else math.inf)
+        self.interval = min(
+            reach / speed, tuning.PACE * moved / drift if drift and moved else math.inf
+        )
 
     def _size_dither(self) -> None:
         """Make the input's effect about the probe's step, which is small but well above noise."""
@@ -147,7 +145,9 @@ class Trajectory:
         moved = rms(self.Y[0] / self._scale)
         if self.session.dt and moved:
             wanted = max(probe.step, math.sqrt(probe.rounding))
-            self.dither = np.minimum(self.dither * min(wanted / moved, 1e4), 0.1 * probe.max_input)
+            self.dither = np.minimum(
+                self.dither * min(wanted / moved, 1e4), tuning.DITHER_SHARE * probe.max_input
+            )
 
 
 def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
@@ -157,9 +157,12 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
     calm = 0
     try:
         with suppress(BudgetSpent):
-            while len(run.X) < (session.max_queries or MOST_SAMPLES) and calm < 4:
+            while (
+                len(run.X) < (session.max_queries or tuning.MOST_SAMPLES)
+                and calm < tuning.FIT_CALM_STEPS
+            ):
                 yield from run.advance()
-                if len(run.X) < session.u_ss.size + 2 or len(run.X) % (1 + len(run.X) // 40):
+                if not _fit_is_due(len(run.X), session.u_ss.size):
                     continue
                 model, _ = run.fit()
                 if not model.B.any() or not model.k:
@@ -174,7 +177,7 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
                     session.K = probe.lift(step.K)
                     session.subspace = model.subspace()
                     run.keep_pace(model, step.rate)
-                calm = calm + 1 if change < 0.03 else 0
+                calm = calm + 1 if change < tuning.FIT_SETTLED else 0
                 distance = float(np.linalg.norm(run.x - session.x_ss))
                 session.log(
                     "feedback",
@@ -192,14 +195,23 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
         yield from check_driven(probe, run)
 
 
+def _fit_is_due(samples: int, inputs: int) -> bool:
+    """Fit once there is a sample to spare, and less often as fits grow dear."""
+    return samples >= inputs + 2 and not samples % (1 + samples // tuning.SINGLE_STEPS)
+
+
 def check_driven(probe: Probe, run: Trajectory | None = None) -> Asking[None]:
     """Continue the trajectory under the final gain, and say what it shows."""
     session, run = probe.session, run or Trajectory(probe)
     first, unknowns = len(run.X), probe.size + session.u_ss.size
-    wanted = 2 * unknowns + _SPARE if probe.size <= FEW_STATES else max(60, 2 * first)
+    wanted = (
+        2 * unknowns + tuning.SPARE_SAMPLES
+        if probe.size <= tuning.IDENTIFIABLE
+        else max(60, 2 * first)
+    )
     escaped, session.checking = False, True
     try:
-        for _ in range(min(wanted, MOST_SAMPLES)):
+        for _ in range(min(wanted, tuning.MOST_SAMPLES)):
             yield from run.advance()
             if not session.dt and len(run.X) - first > session.u_ss.size + 1 and not first:
                 model, _ = run.fit(first)
@@ -236,7 +248,7 @@ def _judge(run: Trajectory, first: int) -> Outcome:
     if math.isfinite(error) and probe.size == session.x_ss.size:
         error *= math.hypot(1, float(np.linalg.norm(K / run.input_unit[:, None], 2)))
         shifted = region.boundary(eigenvalues)[:, None, None] * np.eye(len(M)) - M
-        if np.linalg.svd(shifted, compute_uv=False).min() > 10 * error:
+        if np.linalg.svd(shifted, compute_uv=False).min() > tuning.CLEAR * error:
             worst = describe(eigenvalues[np.argmax(region.excess(eigenvalues))])
             found = f"loop {region.goal}" if inside else f"loop has the eigenvalue {worst}"
             text = f"The inputs excited every state, and the identified {found}, within its error."

@@ -7,6 +7,7 @@ from collections import deque
 
 import numpy as np
 
+from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.planning import Cost, Plan, plan, unreached
 from ctrlsim.inference.auto.reduced import Projection, Reduced
 from ctrlsim.inference.check.checker import out_of_reach
@@ -16,18 +17,6 @@ from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.check.subspaces import orthogonalise
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent
-
-MOST_DIMENSIONS = 500
-GROWTH = 1.6
-"""After a refutation, the subspace grows by this factor at least."""
-SETTLED = 0.3
-"""A gain that changes by less than this share for a few steps is worth a check."""
-CONVERGED = 0.01
-"""The same where no check follows, or where the gain is to be optimal."""
-SLOW_MODES = 40
-"""How many of a failed check's modes, the least stable ones, are kept for the repair."""
-DEAR_CHECK = 400
-"""After a check of more steps than this, no second one is spent on finding that K = 0 would do."""
 
 
 class Designer:
@@ -54,7 +43,8 @@ class Designer:
                 self.model = Reduced(self.probe)
                 yield from self.model.learn_inputs()
                 self.session.reason = self.model.caveat
-                self._goal = max(4, int(np.count_nonzero(self.model.B.any(axis=0))))
+                live = int(np.count_nonzero(self.model.B.any(axis=0)))
+                self._goal = max(tuning.FIRST_DIMENSIONS, live)
             self._calm = 0
             while (step := self._replan(self.model)) is not None:
                 if not (yield from self._explore(self.model, step)):
@@ -81,25 +71,25 @@ class Designer:
         if self._idle_rounds > 1:
             # Nothing was left to learn and yet the gain failed, so what was learned is too coarse.
             model.forget()
-        self._goal = math.ceil(GROWTH * max(model.k, 2))
+        self._goal = math.ceil(tuning.GROWTH * max(model.k, 2))
         known = model.k
         if not self.probe.options.adjoint:
-            X, MX = space.slow_modes(self.region, SLOW_MODES)
+            X, MX = space.slow_modes(self.region, tuning.SLOW_MODES)
             model.absorb(X, MX + model.B @ (space.K @ X))
-        self._goal = min(self._goal + model.k - known, MOST_DIMENSIONS)
-        return self._idle_rounds < 4
+        self._goal = min(self._goal + model.k - known, tuning.MOST_DIMENSIONS)
+        return self._idle_rounds < tuning.MOST_IDLE_ROUNDS
 
     def needs_no_gain(self, outcome: Outcome) -> bool:
         """Tell from a check of the closed loop whether the plant alone is worth checking."""
         model, space = self.model, outcome.space
         if self._unstable or self.cost or model is None or space is None or not space.K.any():
             return False
-        if space.k > DEAR_CHECK or self.probe.options.adjoint or not model.follow():
+        if space.k > tuning.DEAR_CHECK or self.probe.options.adjoint or not model.follow():
             return False
         # The check's answers give the open loop too, on a far larger subspace than the model's.
         self._unstable, excess = True, self.region.excess
         estimate = excess(space.open_loop(model.B, model.V, model.AV)).max()
-        if space.closed or space.k > 100 or self.probe.stiff:
+        if space.closed or space.k > tuning.TELLING_CHECK or self.probe.stiff:
             return bool(estimate < 0)
         # From few dimensions it is rough: growth must be plain beside the closed loop's decay.
         own = excess(np.linalg.eigvals(model.V.T @ model.AV)).max(initial=-np.inf)
@@ -145,8 +135,8 @@ class Designer:
         if step.K is None:
             return math.inf
         old, new = probe.gain(session.K), step.K
-        margin = 100 * self.model.error if self.model else 0.0
-        complete = step.leak < 1e-4 and not self._unstable and self.cost is None
+        margin = tuning.SURE * self.model.error if self.model else 0.0
+        complete = step.leak < tuning.CLOSED_LEAK and not self._unstable and self.cost is None
         if complete and self.region.excess(np.linalg.eigvals(projection.H)).max() < -margin:
             new = np.zeros_like(new)
         session.K = probe.lift(new)
@@ -155,30 +145,46 @@ class Designer:
         return float(np.linalg.norm(effect @ (new - old)) / (np.linalg.norm(effect @ new) or 1.0))
 
     def _finished(self, k: int, step: Plan, change: float) -> bool:
-        session = self.session
-        exact = self.cost is not None or not session.verify
-        self._calm = self._calm + 1 if change < (CONVERGED if exact else SETTLED) else 0
-        if not step.directions.size or k >= MOST_DIMENSIONS or step.leak < 1e-6:
+        settled = change < (tuning.CONVERGED if self._must_converge else tuning.SETTLED)
+        self._calm = self._calm + 1 if settled else 0
+        if _nothing_left(k, step):
             return True
-        if exact and session.max_queries is not None:
+        if self._must_converge and self.session.max_queries is not None:
             return False
-        if step.leak < 1e-3 and change < CONVERGED:
+        if step.leak < tuning.SMALL_LEAK and change < tuning.CONVERGED:
             return True
-        patient = k < (150 if exact else max(2 * self._goal, 40)) or step.leak == math.inf
-        return k >= self._goal and (self._calm >= np.clip(k // 4, 2, 5) or not patient)
+        return k >= self._goal and (self._has_settled(k) or self._out_of_patience(k, step))
+
+    @property
+    def _must_converge(self) -> bool:
+        """Whether a rough gain will not do: it is to be optimal, or no check will test it."""
+        return self.cost is not None or not self.session.verify
+
+    def _has_settled(self, k: int) -> bool:
+        return bool(self._calm >= np.clip(k // tuning.DIMENSIONS_PER_CALM_STEP, *tuning.CALM_STEPS))
+
+    def _out_of_patience(self, k: int, step: Plan) -> bool:
+        checked = max(2 * self._goal, tuning.PATIENCE)
+        limit = tuning.PATIENCE_UNCHECKED if self._must_converge else checked
+        return k >= limit and step.leak != math.inf
 
     def _explore(self, model: Reduced, step: Plan) -> Asking[bool]:
         """Query along a plan. A large model takes several steps a plan, as plans grow dear."""
         before, queue = model.k, deque(step.directions.T)
         implicit = not math.isnan(step.rate) and (yield from self.probe.takes_steps())
-        while queue and model.k < before + (1 if before < 40 else before // 8):
+        steps = 1 if before < tuning.SINGLE_STEPS else int(before * tuning.STEPS_PER_PLAN)
+        while queue and model.k < before + steps:
             direction = queue.popleft()
             if implicit:
-                # Steps of three lengths in turn bring out slow modes and faster oscillations alike.
-                duration = 10 / step.rate / 6 ** (model.k % 3)
+                shorter = tuning.SMOOTHING_RATIO ** (model.k % tuning.SMOOTHING_LENGTHS)
+                duration = tuning.LONGEST_SMOOTHING / step.rate / shorter
                 direction = yield from self.probe.smooth(direction, None, duration)
             answer = yield from model.explore(direction)
             if answer is not None:
                 rest, _ = orthogonalise(answer, model.V.T)
-                queue.extend([rest] if np.linalg.norm(rest) > 10 * model.error else [])
+                queue.extend([rest] if np.linalg.norm(rest) > tuning.CLEAR * model.error else [])
         return model.k > before
+
+
+def _nothing_left(k: int, step: Plan) -> bool:
+    return not step.directions.size or k >= tuning.MOST_DIMENSIONS or step.leak < tuning.NO_LEAK

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.adjoint import AdjointDesigner
 from ctrlsim.inference.auto.driven import learn_driven
 from ctrlsim.inference.auto.exploration import Designer
@@ -15,15 +16,13 @@ from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.probe import Querying
 from ctrlsim.inference.protocol.session import Asking, Session
 
-MOST_ROUNDS = 12
-
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Querying):
     """The options of ``method="auto"``. See `ctrlsim.stabilize`."""
 
-    Q: Any = None
-    R: Any = None
+    Q: ArrayLike | None = None
+    R: ArrayLike | None = None
 
     def learn(self, session: Session) -> Asking[None]:
         """Return the method's steps: learn and, if the session verifies, check and repair."""
@@ -55,7 +54,7 @@ class Auto(Querying):
 def _rounds(designer: Designer | AdjointDesigner, checker: Checker) -> Asking[bool]:
     """Learn, check and repair. Return True if the designer gave up on a gain that failed."""
     session = designer.session
-    for rounds_left in reversed(range(MOST_ROUNDS)):
+    for rounds_left in reversed(range(tuning.MOST_ROUNDS)):
         yield from designer.learn()
         if designer.hopeless is not None:
             session.K = None

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim._checks import Array
+from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.check.probe import UNCONFIRMED_STEP, Probe, rms
 from ctrlsim.inference.check.subspaces import orthogonalise
 from ctrlsim.inference.design import Subspace
@@ -69,7 +70,7 @@ class Reduced:
     @property
     def outdated(self) -> bool:
         """Whether the check has since found that the step of these answers was far off."""
-        return not 1e-2 < self.probe.step / self._step < 1e2
+        return not 1 / tuning.OUTDATED_STEP < self.probe.step / self._step < tuning.OUTDATED_STEP
 
     @property
     def _largest(self) -> float:
@@ -79,14 +80,13 @@ class Reduced:
         """Find ``B`` by one query an input, and again after too weak or strong an answer."""
         probe, session = self.probe, self.probe.session
         # With few queries, some inputs are left unused so that the rest can be explored.
-        count = int(
-            min(self.B.shape[1], max(1, session.remaining - max(1, session.remaining // 4)))
-        )
+        kept = max(1, session.remaining * tuning.EXPLORING_SHARE // 1)
+        count = int(min(self.B.shape[1], max(1, session.remaining - kept)))
         steps = input_sizes(session.u_ss) * max(UNCONFIRMED_STEP, probe.step)
         if count < len(steps):
             self.caveat = f"The budget let only the first {count} of {len(steps)} inputs be used."
         todo, still = list(range(count)), np.zeros(probe.size)
-        for attempt in range(4):
+        for attempt in range(tuning.INPUT_ATTEMPTS):
             units = np.eye(len(steps))[todo]
             points = [(still, e, steps[j] / probe.step) for j, e in zip(todo, units, strict=True)]
             answers = yield from probe.apply_each(points)
@@ -100,7 +100,7 @@ class Reduced:
                 moved, wanted = rms(column) * steps[j], max(probe.step, math.sqrt(probe.rounding))
                 weak = moved <= min(1e3 * probe.rounding, wanted / 10) and (moved or not attempt)
                 if weak or (session.dt and moved > max(1e-2, 30 * wanted)):
-                    steps[j] *= min(wanted / moved, 1e3) if moved else 1e3
+                    steps[j] *= min(wanted / moved if moved else math.inf, tuning.INPUT_JUMP)
                     # An input that does nothing must not be pushed ever harder.
                     again += [j] if steps[j] <= 10 * max(abs(session.u_ss[j]), 1.0) else []
             todo = again
@@ -112,12 +112,12 @@ class Reduced:
 
     def drop_idle_inputs(self) -> None:
         """Clear the columns of ``B`` that are lost in their error."""
-        self.B[:, np.linalg.norm(self.B, axis=0) <= 5 * self.input_errors] = 0.0
+        self.B[:, np.linalg.norm(self.B, axis=0) <= tuning.IDLE_INPUT * self.input_errors] = 0.0
 
     def explore(self, direction: Array) -> Asking[Array | None]:
         """Query a new direction. Return its answer, or None if it was not new."""
         rest, _ = orthogonalise(direction, self.V.T)
-        if not np.linalg.norm(rest) > 1e-12 * np.linalg.norm(direction):
+        if not np.linalg.norm(rest) > tuning.ROUNDING * np.linalg.norm(direction):
             return None
         point = (rest / np.linalg.norm(rest), np.zeros(self.B.shape[1]), 1.0)
         ((v, answer),) = yield from self.probe.apply_each([point])
@@ -131,7 +131,7 @@ class Reduced:
         shares = self.V.T @ X
         rest, answers = X - self.V @ shares, AX - self.AV @ shares
         # What is nearly known already would only magnify the answers' errors.
-        V, AV = _orthonormal(rest, answers, 0.03)
+        V, AV = _orthonormal(rest, answers, tuning.NEW_SHARE)
         self._inherited = self.error / np.linalg.norm(V.T @ rest, axis=1).min(initial=1.0)
         self.V, self.AV = np.hstack([self.V, V]), np.hstack([self.AV, AV])
 
@@ -157,16 +157,16 @@ class Reduced:
         Badly matched units show as a norm far above the eigenvalues. A plant in good units keeps
         its own inner product, which is usually the physical one.
         """
-        if not self.k or self.k > 60:
+        if not self.k or self.k > tuning.MOST_BALANCED:
             return
         norm = _norm(self.AV)
         radius = np.abs(np.linalg.eigvals(self.V.T @ self.AV)).max()
-        if norm <= 3 * (1.0 if self.probe.session.dt else radius):
+        if norm <= tuning.AMPLIFICATION * (1.0 if self.probe.session.dt else radius):
             return
         sizes = _row_sizes(np.hstack([self.B, self.AV]))
-        shapes = [np.maximum(sizes, 10.0**-digits) for digits in (1, 2, 3, 4, 6, 8, 10)]
+        shapes = [np.maximum(sizes, 10.0**-digits) for digits in tuning.BALANCING_DIGITS]
         norms = [_norm(self._rebased(1 / shape[:, None], 0.0)[1]) for shape in shapes]
-        if min(norms) < norm / 3:
+        if min(norms) < norm / tuning.AMPLIFICATION:
             mildest = next(s for s, n in zip(shapes, norms, strict=True) if n <= 2 * min(norms))
             self.probe.rescale(self._scale * mildest)
             self.follow()
@@ -178,7 +178,7 @@ class Reduced:
         sizes = _row_sizes(np.column_stack(self._reached) / self._scale[:, None])
         self._reached = []
         relative = self.input_errors.max() / np.linalg.norm(self.B, axis=0).max()
-        audible = sizes > max(1e-13, 100 * relative)
+        audible = sizes > max(1e-13, tuning.SURE * relative)
         if np.linalg.norm(mode[audible & (sizes < 1e-3)]) < 0.5:
             return False
         self.probe.rescale(self._scale * np.where(audible, sizes, 1.0))
@@ -188,7 +188,9 @@ class Reduced:
         """Return the plant's matrices on the subspace and its frontier."""
         lengths = np.linalg.norm(self.B, axis=0)
         live = np.flatnonzero(lengths)
-        least = max(1e-9, 10 * np.max(self.input_errors[live] / lengths[live], initial=0.0))
+        least = max(
+            1e-9, tuning.CLEAR * np.max(self.input_errors[live] / lengths[live], initial=0.0)
+        )
         units = np.eye(len(lengths))[:, live] / lengths[live]
         B, inputs = _orthonormal(self.B @ units, units, min(least, 0.1))
         size = self._largest or 1.0

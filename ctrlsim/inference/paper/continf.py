@@ -59,8 +59,8 @@ class ContInf(Sampling):
         if len(ends) == self.trajectories:
             x = yield from excitation.advance(ends.popleft())
         ends.append((yield from session.query(x, excitation.random_input())))
+        data.extend(ends[-1], self.tolerance or excitation.level)
         data.add(ends[-1])
-        data.extend(self.tolerance or excitation.level)
         if excitation.adaptive:
             data.infer(self.route, excitation)  # Not for its gain, but for the plant's pace.
         distance = norm(session, x - session.x_ss)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from ctrlsim.inference.paper.excitation import DOUBLE, SINGLE
 from ctrlsim.numerics.vectors import input_sizes
 from ctrlsim.plant import Plant
 
+if TYPE_CHECKING:
+    from control import StateSpace
 
-def identify(data: Subspace | None, plant: Plant) -> Any:
+
+def identify(data: Subspace | None, plant: Plant) -> StateSpace:
     """Return the plant's linearisation, projected on the design's subspace.
 
     Data taken under feedback do not tell ``A`` from ``B``. One query an input gives ``B``, and then

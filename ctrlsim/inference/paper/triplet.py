@@ -57,19 +57,20 @@ class Triplet:
         """Forget the samples, and keep the subspace."""
         self.X, self.Y, self.U = self.X[:, :0], self.Y[:, :0], self.U[:, :0]
 
-    def extend(self, tolerance: float) -> bool:
-        """Add the newest state to the subspace, if the data then span it well enough.
+    def extend(self, sample: Sample, tolerance: float) -> bool:
+        """Add a sample's state to the subspace, if it and the data then span that well enough.
 
         The test is on the smallest singular value. The state's own share outside the subspace would
         not do: along a trajectory that stays large long after only noise is left to tell.
         """
-        x = self.X[:, -1]
+        x = self._coordinates(sample.x - self.session.x_ss)
         rest = self.outside(self.outside(x))
         if (size := np.linalg.norm(rest)) <= tolerance * np.linalg.norm(x):
             return False
         V = np.column_stack([self.V, rest / size])
-        sizes = np.linalg.norm(self.X, axis=0)
-        X = V.T @ self.X[:, sizes > 0] / sizes[sizes > 0]
+        X = np.column_stack([self.X, x])
+        sizes = np.linalg.norm(X, axis=0)
+        X = V.T @ X[:, sizes > 0] / sizes[sizes > 0]
         if len(X) > X.shape[1] or np.linalg.norm(X, -2) <= tolerance:
             return False
         self.V = V

@@ -41,8 +41,8 @@ def reprojected(system, K):
     session = Session(plant.x_ss, plant.u_ss, plant.dt, plant.weights, np.random.default_rng(0))
     session.K, session.probe, data = K, Probe(session, Querying()), Triplet(session)
     for v in system.V.T:
-        data.add(Sample(v, plant.u_ss, v))
-        data.extend(1e-8)
+        data.extend(sample := Sample(v, plant.u_ss, v), 1e-8)
+        data.add(sample)
     ones = np.ones(plant.n_inputs)
     steps = reproject(data, Excitation(session, 1e-8, 1e-8 * ones, ones), "riccati")
     try:
