@@ -16,9 +16,9 @@ from ctrlsim.diagram.edits import Edit
 from ctrlsim.errors import InputError, WiringError
 from ctrlsim.inference.design import Design, with_plant
 from ctrlsim.inference.protocol.driver import answer
-from ctrlsim.inference.protocol.learner import Learner
+from ctrlsim.inference.protocol.learner import Learner, is_checking
 from ctrlsim.inference.protocol.session import Request
-from ctrlsim.inference.stabilization import _with_offers
+from ctrlsim.inference.stabilization import with_offers
 
 B = TypeVar("B", bound=Block)
 _ALONG_A_TRAJECTORY = ("ici", "continf")
@@ -156,7 +156,7 @@ class _Experiment:
             raise WiringError(f"{self._name} drives nothing. Connect it to {designer.plant}.u.")
         options, plant = designer.options, self.plant
         if designer.method not in _ALONG_A_TRAJECTORY:
-            options = _with_offers(plant, options)
+            options = with_offers(plant, options)
         elif not plant.dt:
             options = {"interval": self._period, "excitation": _EXCITATION} | options
         self.learner = Learner(
@@ -211,7 +211,7 @@ class _Experiment:
                 break
             # The check's verdict must not depend on the tolerance of the diagram's solver.
             sampling = self._designer.method in _ALONG_A_TRAJECTORY
-            sampling &= not self.learner._session.checking
+            sampling &= not is_checking(self.learner)
             if sampling and request.kind == "run" and request.duration == self._period:
                 break
             sample = answer(self.plant, request)

@@ -5,23 +5,34 @@ from __future__ import annotations
 import dataclasses
 import os
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ctrlsim._checks import as_matrix, dense
+from ctrlsim._checks import Array, as_matrix, dense
 from ctrlsim.errors import InputError
 from ctrlsim.inference.design import Check, Design
 from ctrlsim.inference.protocol.driver import drive
 from ctrlsim.inference.protocol.learner import Learner
-from ctrlsim.plant import Plant, as_plant
+from ctrlsim.plant.adapt import PlantLike, as_plant
+from ctrlsim.plant.base import Plant
 
 _FEW_STATES = 200
 """Up to this size, stiffness cannot make a check long: one query a state ends it."""
 
 
+@runtime_checkable
+class HasGain(Protocol):
+    """A design, a regulator, or anything else that holds a gain."""
+
+    @property
+    def K(self) -> Array | None:
+        """The gain."""
+
+
 def stabilize(
-    plant: Any,
+    plant: PlantLike,
     method: str = "auto",
     max_queries: int | None = None,
     verify: bool = True,
@@ -82,15 +93,17 @@ def stabilize(
     Returns
     -------
     Design
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.Plant(lambda x, u: 1.5 * x + u, x_ss=[0], u_ss=[0], dt=0.1)
+    >>> cs.stabilize(plant).verdict
+    'verified'
     """
     plant = as_plant(plant)
-    if method in ("auto", "given"):
-        options = _with_offers(plant, options)
-    learner = Learner(
-        plant.x_ss,
-        plant.u_ss,
-        plant.dt,
-        plant.weights,
+    learner = learner_for(
+        plant,
         method=method,
         max_queries=max_queries,
         verify=verify,
@@ -104,8 +117,8 @@ def stabilize(
 
 
 def verify(
-    plant: Any,
-    K: Any,
+    plant: PlantLike,
+    K: ArrayLike | HasGain | None,
     *,
     max_queries: int | None = None,
     failure_probability: float = 1e-3,
@@ -131,9 +144,16 @@ def verify(
     Returns
     -------
     Check
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.Plant(lambda x, u: 1.5 * x + u, x_ss=[0], u_ss=[0], dt=0.1)
+    >>> cs.verify(plant, 1.0).verdict, cs.verify(plant, 0.2).verdict
+    ('verified', 'refuted')
     """
     plant = as_plant(plant)
-    if hasattr(K, "K"):
+    if isinstance(K, HasGain):
         if K.K is None:
             raise InputError("This design has no gain to check.")
         K = K.K
@@ -153,7 +173,14 @@ def verify(
     return design.check or Check("inconclusive", ran_out, design.check_queries, failure_probability)
 
 
-def _with_offers(plant: Plant, options: dict[str, Any]) -> dict[str, Any]:
+def learner_for(plant: Plant, *, method: str = "auto", **settings: Any) -> Learner:
+    """Return a learner for a plant, with the arguments of `stabilize`."""
+    if method in ("auto", "given"):
+        settings = with_offers(plant, settings)
+    return Learner(plant.x_ss, plant.u_ss, plant.dt, plant.weights, method=method, **settings)
+
+
+def with_offers(plant: Plant, options: dict[str, Any]) -> dict[str, Any]:
     """Tell the method which other requests than queries this plant can answer."""
     if options.get("adjoint") and not plant.has_adjoint:
         raise InputError(f"{plant.name} has no adjoint. Give one with Plant(..., adjoint=).")

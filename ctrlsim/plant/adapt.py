@@ -47,8 +47,9 @@ def as_plant(
 
     Examples
     --------
-    >>> import control as ct, ctrlsim as cs
-    >>> cs.as_plant(ct.ss(1.2, 1, 1, 0, dt=0.1, name="tank"))
+    >>> import control as ct
+    >>> from ctrlsim.plant import as_plant
+    >>> as_plant(ct.ss(1.2, 1, 1, 0, dt=0.1, name="tank"))
     <Plant 'tank': 1 state, 1 input, dt=0.1>
     """
     if isinstance(system, Plant):

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector, counted
 from ctrlsim.errors import CtrlsimError, InputError, PlantError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class _Unstated(float):
@@ -67,6 +70,13 @@ class Plant:
         The signals' names, where they have any.
     picture : callable or None
         ``picture(ax, x)`` draws a state for `plot_state`, in place of the line plot.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.Plant(lambda x, u: 1.5 * x + u, x_ss=[0], u_ss=[0], dt=0.1)
+    >>> plant([2], [1]), plant.queries
+    (array([4.]), 1)
     """
 
     def __init__(
@@ -96,7 +106,7 @@ class Plant:
         self.state_names: list[str] | None = None
         self.input_names: list[str] | None = None
         self.output_names: list[str] | None = None
-        self.picture: Callable[[Any, Array], None] | None = None
+        self.picture: Callable[[Axes, Array], None] | None = None
         self.C: Matrix | None = None
         self.D: Array | None = None
         if output is not None and not callable(output):
@@ -165,7 +175,7 @@ class Plant:
             checked_answer(answer[1], self.n_inputs, where),
         )
 
-    def plot_state(self, x: ArrayLike | None = None, ax: Any = None) -> Any:
+    def plot_state(self, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
         """Draw a state, by default the steady one, and return the matplotlib axes."""
         from ctrlsim.plot import style
 
@@ -218,7 +228,7 @@ def operating_point(
     return x, u, as_number(dt, "dt", at_least=0), w
 
 
-def checked_answer(answer: Any, size: int, where: str) -> Array:
+def checked_answer(answer: object, size: int, where: str) -> Array:
     """Return a plant's answer as a new finite vector; ``where`` names the query."""
     try:
         return as_vector(answer, f"the answer to {where}", size)

@@ -92,7 +92,7 @@ class Trajectory:
                     (X / (np.linalg.norm(X / self._scale[:, None], axis=0) + 1e-300)) ** 2, axis=1
                 )
             )
-            probe.scale = np.maximum(sizes, tuning.ROUNDING * self._scale)
+            probe.adopt(np.maximum(sizes, tuning.ROUNDING * self._scale))
         X, Y, U = X / probe.scale[:, None], Y / probe.scale[:, None], U / self.dither[:, None]
         # Each sample counts alike, however far the state had grown by then.
         typical = np.linalg.norm(X[:, min(1, X.shape[1] - 1)]) or 1.0

@@ -13,8 +13,8 @@ from ctrlsim.inference.auto.driven import learn_driven
 from ctrlsim.inference.auto.exploration import Designer
 from ctrlsim.inference.auto.planning import Cost
 from ctrlsim.inference.check.checker import Checker
-from ctrlsim.inference.check.probe import Querying
-from ctrlsim.inference.protocol.session import Asking, Session
+from ctrlsim.inference.check.probe import Probe, Querying
+from ctrlsim.inference.protocol.session import Asking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,16 +24,16 @@ class Auto(Querying):
     Q: ArrayLike | None = None
     R: ArrayLike | None = None
 
-    def learn(self, session: Session) -> Asking[None]:
+    def learn(self, probe: Probe) -> Asking[None]:
         """Return the method's steps: learn and, if the session verifies, check and repair."""
         # Not a generator itself, so that bad weights are refused before the first query.
-        cost = None
+        session, cost = probe.session, None
         if self.Q is not None or self.R is not None:
             cost = Cost.checked(self.Q, self.R, session.x_ss.size, session.u_ss.size)
-        return self._steps(session, cost)
+        return self._steps(probe, cost)
 
-    def _steps(self, session: Session, cost: Cost | None) -> Asking[None]:
-        probe = session.probe
+    def _steps(self, probe: Probe, cost: Cost | None) -> Asking[None]:
+        session = probe.session
         if self.driven:
             yield from learn_driven(probe, cost)
             return

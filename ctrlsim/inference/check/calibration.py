@@ -19,7 +19,7 @@ _STEP = 7e-8
 def confirm_steady(probe: Probe) -> Asking[None]:
     """Query the steady state, refuse one that is not steady, and note the plant's noise."""
     session, driven = probe.session, probe.options.driven
-    probe.baseline = (yield from session.query(session.x_ss, session.u_ss)).y
+    session.baseline = (yield from session.query(session.x_ss, session.u_ss)).y
     probe.notice(probe.baseline)
     if np.abs(probe.drift).max() > 1e-10 and not driven:
         again = (yield from session.query(session.x_ss, session.u_ss)).y

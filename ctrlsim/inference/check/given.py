@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto.driven import check_driven
-from ctrlsim.inference.check.probe import Querying
-from ctrlsim.inference.protocol.session import Asking, Session
+from ctrlsim.inference.check.probe import Probe, Querying
+from ctrlsim.inference.protocol.session import Asking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,8 +16,8 @@ class Given(Querying):
 
     K: Array
 
-    def learn(self, session: Session) -> Asking[None]:
+    def learn(self, probe: Probe) -> Asking[None]:
         """Hand the gain to the session."""
-        session.K = self.K
+        probe.session.K = self.K
         if self.driven:
-            yield from check_driven(session.probe)
+            yield from check_driven(probe)

@@ -46,6 +46,10 @@ class Querying:
         if self.driven and (self.adjoint or self.implicit):
             raise InputError("driven cannot be combined with adjoint or implicit: they set states.")
 
+    def learn(self, probe: Probe) -> Asking[None]:
+        """Ask through the probe, and keep its session's ``K`` at the best gain so far."""
+        raise NotImplementedError
+
 
 class Probe:
     """Difference quotients of the plant, in scaled coordinates.
@@ -77,8 +81,6 @@ class Probe:
                 f"decay_rate={options.decay_rate:g} asks for a shrinking by more than 1e13 in one "
                 f"step of dt={session.dt:g}, which cannot be measured."
             )
-        self.rest = session.x_ss if session.dt else np.zeros_like(session.x_ss)
-        self.baseline = self.rest
         self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
         self.central = self.searched = self.algebraic_confirmed = self._double = False
         self.step = options.perturbation or UNCONFIRMED_STEP
@@ -107,6 +109,10 @@ class Probe:
             # A common step would swamp the small states, so each gets one of its own size.
             self.scale = np.where(telling, x, np.exp(np.log(x[telling]).mean()))
 
+    def adopt(self, scale: Array) -> None:
+        """Take these sizes as they are."""
+        self.scale = scale
+
     def rescale(self, shape: Array) -> None:
         """Adopt new relative sizes. Steps shrink rather than grow, until rounding would tell."""
         least = np.minimum(self.scale, 1e-2 * self._x)
@@ -126,6 +132,11 @@ class Probe:
             self.precision = SINGLE
 
     @property
+    def baseline(self) -> Array:
+        """The answer at the steady state."""
+        return self.session.baseline
+
+    @property
     def size(self) -> int:
         """The number of active states."""
         return self.active.size
@@ -138,7 +149,7 @@ class Probe:
     @property
     def drift(self) -> Array:
         """What is left of the answer at the steady state, in units of each state's size."""
-        return self._read(self.baseline - self.rest)
+        return self._read(self.session.baseline - self.session.rest)
 
     @property
     def bounded(self) -> bool:

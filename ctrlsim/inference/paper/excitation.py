@@ -126,7 +126,7 @@ def first_sample(
     that is 0. One query is enough unless its answer is far from that.
     """
     x_ss, u_ss, differential = session.x_ss, session.u_ss, session.weights > 0
-    rest = session.probe.baseline
+    rest = session.baseline
     scale = float(np.abs(x_ss[differential]).max()) or 1.0
     default = DOUBLE if x_ss.any() or u_ss.any() else AT_ORIGIN
     # One step seldom passes on an input at full size, hence the factor.

@@ -49,7 +49,7 @@ class Triplet:
         session = self.session
         x = self._coordinates(sample.x - session.x_ss)
         self.X = np.column_stack([self.X, x])
-        y = self._coordinates(sample.y - session.probe.baseline)
+        y = self._coordinates(sample.y - session.baseline)
         self.Y = np.column_stack([self.Y, y])
         self.U = np.column_stack([self.U, sample.u - session.u_ss])
 

@@ -34,14 +34,21 @@ _SHARED = ["max_queries", "max_check_queries", "failure_probability", "verify", 
 class Learner:
     """Learn a gain from a simulator that you call yourself: `ask`, compute, `tell`.
 
-    It takes the operating point of `Plant` and the arguments of `stabilize`.
+    Parameters
+    ----------
+    x_ss, u_ss, dt, weights
+        The operating point, as in `Plant`.
+    method, max_queries, verify, seed, max_check_queries, failure_probability, **options
+        As in `stabilize`.
 
     Examples
     --------
-    >>> learner = Learner(x_ss, u_ss, dt=0.1)                   # doctest: +SKIP
-    >>> while (request := learner.ask()) is not None:           # doctest: +SKIP
-    ...     learner.tell(simulator(request.x, request.u))
-    >>> design = learner.design()                               # doctest: +SKIP
+    >>> import ctrlsim as cs
+    >>> learner = cs.Learner(x_ss=[0], u_ss=[0], dt=0.1)
+    >>> while (request := learner.ask()) is not None:
+    ...     learner.tell(1.5 * request.x + request.u)
+    >>> learner.design().verdict
+    'verified'
     """
 
     def __init__(
@@ -196,13 +203,23 @@ class Learner:
         return f"<Learner by {self._settings['method']}: {self._told} answers, {state}>"
 
 
-def _learn_and_check(method: Method, session: Session) -> Asking[None]:
-    session.probe = Probe(session, method if isinstance(method, Querying) else Querying())
-    steps = method.learn(session)
+def settings_of(learner: Learner) -> dict[str, Any]:
+    """Return the arguments that build the same learner again."""
+    return learner._settings
+
+
+def is_checking(learner: Learner) -> bool:
+    """Tell whether the open requests are the check's."""
+    return learner._session.checking
+
+
+def _learn_and_check(method: Method | Querying, session: Session) -> Asking[None]:
+    probe = Probe(session, method if isinstance(method, Querying) else Querying())
+    steps = method.learn(probe) if isinstance(method, Querying) else method.learn(session)
     if session.verify:
         session.checking = True
         with suppress(BudgetSpent):
-            yield from confirm_steady(session.probe)
+            yield from confirm_steady(probe)
         session.checking = False
     with suppress(BudgetSpent):
         yield from steps
@@ -211,11 +228,11 @@ def _learn_and_check(method: Method, session: Session) -> Asking[None]:
     if session.K is None:
         session.reason = session.reason or f"No gain was found in {session.queries} queries."
     elif session.verify:
-        checker = Checker(session.probe)
+        checker = Checker(probe)
         session.check = checker.report((yield from checker.check(session.K)))
 
 
-def _build_method(name: str, options: dict[str, Any]) -> Method:
+def _build_method(name: str, options: dict[str, Any]) -> Method | Querying:
     if name not in METHODS:
         raise InputError(f"There is no method {name!r}. {suggest(name, list(METHODS)[:-1])}")
     kind = pkgutil.resolve_name(METHODS[name])

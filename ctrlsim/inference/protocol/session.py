@@ -9,15 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias, TypeVar
+from typing import Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.findings import Check, Step, Subspace
-
-if TYPE_CHECKING:
-    from ctrlsim.inference.check.probe import Probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +94,16 @@ class Session:
     reason: str = ""
     """Why the method ended as it did, if a user should know."""
     history: list[Step] = field(default_factory=list)
-    probe: Probe = field(init=False)
-    """The difference quotients that the check and the default method share."""
+    baseline: Array = field(init=False)
+    """The answer at the steady state: as measured, or else as it should be."""
+
+    def __post_init__(self) -> None:
+        self.baseline = self.rest
+
+    @property
+    def rest(self) -> Array:
+        """The answer at an exact steady state."""
+        return self.x_ss if self.dt else np.zeros_like(self.x_ss)
 
     @property
     def remaining(self) -> float:
@@ -152,7 +157,10 @@ class Session:
 
 
 class Method(Protocol):
-    """A way to learn a gain: a frozen dataclass whose fields are its options."""
+    """A way to learn a gain: a frozen dataclass whose fields are its options.
+
+    One whose options are those of `Querying` gets the session's `Probe` in place of the session.
+    """
 
     def learn(self, session: Session) -> Asking[None]:
         """Ask the session, and keep ``session.K`` at the best gain so far."""

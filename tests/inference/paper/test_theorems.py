@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from support.low_order import low_order
 
 import ctrlsim as cs
-from ctrlsim.inference.check.probe import Probe, Querying
 from ctrlsim.inference.data.informativity import find_gain
 from ctrlsim.inference.paper.excitation import Excitation
 from ctrlsim.inference.paper.reprojection import reproject
@@ -39,7 +38,7 @@ def reprojected(system, K):
     """Return the finding of Algorithm 3 over the system's own subspace, and its queries."""
     plant = system.plant(curvature=1.0)
     session = Session(plant.x_ss, plant.u_ss, plant.dt, plant.weights, np.random.default_rng(0))
-    session.K, session.probe, data = K, Probe(session, Querying()), Triplet(session)
+    session.K, data = K, Triplet(session)
     for v in system.V.T:
         data.extend(sample := Sample(v, plant.u_ss, v), 1e-8)
         data.add(sample)
