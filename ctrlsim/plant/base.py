@@ -70,6 +70,9 @@ class Plant:
         The signals' names, where they have any.
     picture : callable or None
         ``picture(ax, x)`` draws a state for `plot_state`, in place of the line plot.
+    places : ndarray or None
+        Where ``picture`` draws each state, (states, 2). NaN as the second number marks a vertical
+        line.
 
     Examples
     --------
@@ -107,6 +110,7 @@ class Plant:
         self.input_names: list[str] | None = None
         self.output_names: list[str] | None = None
         self.picture: Callable[[Axes, Array], None] | None = None
+        self.places: Array | None = None
         self.C: Matrix | None = None
         self.D: Array | None = None
         if output is not None and not callable(output):
