@@ -14,6 +14,7 @@ from ctrlsim.blocks.arithmetic import thin_as_dense, times
 from ctrlsim.blocks.linear import StateSpace, identity_like
 from ctrlsim.diagram import Block, Signal
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.riccati import RiccatiError, solve_riccati
 
 _MAX_KALMAN_STATES = 2000
 
@@ -193,22 +194,14 @@ class KalmanFilter(_Estimator):
         return (matrix + matrix.T) / 2
 
     def _stationary(self) -> Array:
-        from scipy.linalg import solve_continuous_are, solve_discrete_are
-
-        solve = solve_discrete_are if self.dt else solve_continuous_are
         try:
-            P = solve(self._A.T, self._C.T, (self._W + self._W.T) / 2, self._R)
-            correction = self._gain(P) @ self._C
-            poles = np.linalg.eigvals(self._A - (self._A @ correction if self.dt else correction))
-            if (abs(poles) < 1 if self.dt else poles.real < 0).all():
-                return P
-        except (np.linalg.LinAlgError, ValueError):
-            pass
-        raise InputError(
-            "KalmanFilter has no stable stationary solution: the measurement does not see a mode "
-            "that is not stable, or the noise Q does not reach an undamped one. Measure more, add "
-            "to Q, or give P0 for a time-varying filter."
-        )
+            return solve_riccati(self._A.T, self._C.T, self._W, self._R, discrete=bool(self.dt)).P
+        except RiccatiError:
+            raise InputError(
+                "KalmanFilter has no stable stationary solution: the measurement does not see a "
+                "mode that is not stable, or the noise Q does not reach an undamped one. Measure "
+                "more, add to Q, or give P0 for a time-varying filter."
+            ) from None
 
     def _gain(self, P: Array) -> Array:
         seen = self._C @ P

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.plant import DescriptorPlant
-from ctrlsim.plant.steady import newton
+from ctrlsim.plant.steady import steady_state
 
 LENGTH, HEIGHT, RADIUS, CENTRE = 2.2, 0.41, 0.05, (0.2, 0.2)
 
@@ -64,7 +64,7 @@ class Flow:
         stages = [*(stage for stage in range(30, 400, 60) if 1.2 * stage < reynolds), reynolds]
         for stage in stages:
             model = self.plant(stage, 0.0, x, name)
-            x = newton(
+            x = steady_state(
                 partial(model.rhs, u=model.u_ss),
                 partial(_slope, model),
                 x,

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lgmres
 
 from ctrlsim._checks import Array, Matrix, dense
-from ctrlsim.analysis.linear.differences import DENSE_LIMIT, Function
-from ctrlsim.analysis.spectrum.factors import Factors, regular
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics.differences import DENSE_LIMIT, Function
+from ctrlsim.numerics.lu import LU, regular
+from ctrlsim.numerics.newton import newton
 
 
 def solve(
@@ -20,33 +21,24 @@ def solve(
 ) -> tuple[Array, Array]:
     """Move the ``free`` entries of ``w`` towards a root, by as little as will do.
 
-    Return the point, and each equation's residual relative to the size of its terms. A step is
-    halved until the next one would be shorter, a test that the equations' units cannot upset.
+    Return the point, and each equation's residual relative to the size of its terms.
     """
-    start, r = np.abs(w), residual(w)
-    for _ in range(100):
+    start, terms = np.abs(w), np.empty(0)
+    spread = sp.eye_array(w.size, format="csc")[:, free]
+
+    def linearise(w: Array) -> Function:
+        nonlocal terms
         J = jacobian(w)
         sizes = np.maximum(np.abs(w), 1e-6 * (start + np.abs(w).max(initial=0)))
-        errors = np.abs(r) / np.maximum(_terms(J, sizes), 1e-300)
-        if errors.max(initial=0) < 1e-14 or not free.size:
-            break
-        correct = _inverse(J, free)
-        step = correct(r)
-        for damping in 0.5 ** np.arange(30 if errors.max() > 1e-9 else 1):
-            trial = w.copy()
-            trial[free] -= damping * step
-            try:
-                with np.errstate(all="ignore"):
-                    answer = residual(trial)
-            except (PlantError, ArithmeticError, ValueError):
-                continue  # the step left the equations' domain
-            finite = np.isfinite(answer).all()
-            if finite and la.norm(correct(answer)) < (1 - damping / 4) * la.norm(step):
-                w, r = trial, answer
-                break
-        else:
-            break
-    return w, errors
+        terms = np.maximum(_terms(J, sizes), 1e-300)
+        correct = _inverse(J, free) if free.size and terms.size else lambda r: np.zeros(free.size)
+        return lambda r: spread @ correct(r)
+
+    def settled(w: Array, r: Array, step: Array) -> bool:
+        return bool((np.abs(r) < 1e-11 * terms).all())
+
+    w = newton(residual, linearise, w, settled, reuse=0.0).x
+    return w, np.abs(residual(w)) / terms
 
 
 def _terms(J: Matrix, sizes: Array) -> Array:
@@ -72,10 +64,13 @@ def _inverse(J: Matrix, free: Array) -> Function:
     rows = np.where(rows > 0, rows, 1)
     J = sp.diags_array(1 / rows) @ J
     if J.shape[0] == J.shape[1] and (factors := regular(J)):
-        return lambda r: factors.solve((r / rows)[:, None])[:, 0]
+        return lambda r: factors.solve(r / rows)
     if max(J.shape) <= DENSE_LIMIT:
         inverse = la.pinv(dense(J), rtol=1e-11)
         return lambda r: inverse @ (r / rows)
     m, n = J.shape
-    both = Factors(sp.block_array([[1e-11 * sp.eye_array(n), J.T], [J, -1e-11 * sp.eye_array(m)]]))
-    return lambda r: both.solve(np.r_[np.zeros(n), r / rows][:, None])[:n, 0]
+    both = LU(
+        sp.block_array([[1e-11 * sp.eye_array(n), J.T], [J, -1e-11 * sp.eye_array(m)]]),
+        shifted=True,
+    )
+    return lambda r: both.solve(np.r_[np.zeros(n), r / rows])[:n]

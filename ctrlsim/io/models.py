@@ -15,8 +15,8 @@ from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike, as_path
 from ctrlsim.io.named_arrays import describe, find, is_numeric, numbers, read_variables
 from ctrlsim.io.opening import Unreadable, Variables
+from ctrlsim.numerics.lu import LU, SingularError
 from ctrlsim.plant import DescriptorPlant, Jacobian, Plant
-from ctrlsim.plant.factor import Factor, SingularError
 
 
 def load_model(
@@ -261,9 +261,9 @@ class _SampledModel(Plant):
         return self._model
 
     @cached_property
-    def _lu(self) -> Factor:
+    def _lu(self) -> LU:
         try:
-            return Factor(self._model.E)
+            return LU(self._model.E)
         except SingularError:
             raise FileError(
                 f"E in {self.name} is singular, so E x⁺ = A x + B u does not give the next state."
@@ -275,7 +275,7 @@ class _SampledModel(Plant):
 
     def _transposed(self, w: Array) -> tuple[Array, Array]:
         A, B, E = self._model
-        z = w if E is None else self._lu.solve_transposed(w)
+        z = w if E is None else self._lu.solve(w, transposed=True)
         return A.T @ z, B.T @ z
 
     def __getstate__(self) -> dict[str, object]:

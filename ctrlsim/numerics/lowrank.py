@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix, dense, is_sparse
-
-Solve = Callable[[Array], Array]
+from ctrlsim.numerics.lu import SingularError, Solve, factorise
 
 # Up to this size, dense arithmetic is the quicker.
 DENSE = 100
@@ -35,7 +33,7 @@ class LowRank:
     def __matmul__(self, x: Array) -> Array:
         return self.S @ x + self.U.dot(self.V.dot(x)) if self.V.size else self.S @ x
 
-    def part(self, rows: Any, columns: Any) -> LowRank:
+    def part(self, rows: slice | Array, columns: slice | Array) -> LowRank:
         """Return the given rows and columns, each a slice or an array of indices."""
         U, V = self.U[rows], self.V[:, columns]
         used = U.any(axis=0) & V.any(axis=1)
@@ -71,7 +69,7 @@ class LowRank:
         mass = sp.eye_array(n) if E is None else E
         try:
             solve = factorise(shift * mass - self.S)
-        except np.linalg.LinAlgError:
+        except SingularError:
             if not self.rank:
                 raise
             # The rows that were set apart as dense are all that makes the matrix regular.
@@ -86,24 +84,3 @@ class LowRank:
             return x + W.dot(self.V.dot(x))
 
         return woodbury
-
-
-def factorise(M: Matrix) -> Solve:
-    """Return a solver for ``M``, or raise ``numpy.linalg.LinAlgError`` if it is singular."""
-    if not is_sparse(M):
-        from scipy.linalg import get_lapack_funcs
-
-        getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (M,))
-        lu, pivots, info = getrf(M)
-        if info:
-            raise np.linalg.LinAlgError("singular matrix")
-        return lambda b: getrs(lu, pivots, b)[0]
-    from scipy.sparse.linalg import splu
-
-    M = M.tocsc()
-    # Where no pivoting is needed, an ordering for symmetric patterns fills in far less.
-    dominant = (2.001 * np.abs(M.diagonal()) >= np.ravel(abs(M).sum(axis=0))).all()
-    try:
-        return splu(M, permc_spec="MMD_AT_PLUS_A" if dominant else "COLAMD").solve
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None

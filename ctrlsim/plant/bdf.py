@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ctrlsim._checks import Array
-from ctrlsim.plant.factor import SingularError
+from ctrlsim.numerics.lu import SingularError
 
 _MAX_ORDER = 5
 _GAMMA = np.r_[0.0, np.cumsum(1 / np.arange(1, _MAX_ORDER + 1))]

@@ -10,14 +10,15 @@ So the result is an ODE with the DAE's solutions and finite eigenvalues, and ``�
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics.lu import LU, SingularError
 from ctrlsim.numerics.vectors import irregular
-from ctrlsim.plant.factor import Factor, SingularError
 
 if TYPE_CHECKING:
     from ctrlsim.plant.descriptor import DescriptorPlant
@@ -38,7 +39,7 @@ class Derivative:
         self._is_ode = not self._algebraic.any()
         if self._is_ode:
             try:
-                self._factor = Factor(plant.E)
+                self._factor = LU(plant.E)
             except SingularError:
                 raise self._refusal(
                     "E is singular but has no zero rows and columns, "
@@ -80,15 +81,15 @@ class Derivative:
     def transposed(self, w: Array) -> Array:
         """Apply the transpose of the map from ``F`` to ``x'`` at the steady state."""
         if self._is_ode:
-            return self._factor.solve_transposed(w)
-        solve = self._factor.solve_transposed
+            return self._factor.solve(w, transposed=True)
+        solve = partial(self._factor.solve, transposed=True)
         drift = self._J.T @ (self._gains * solve(self._algebraic * w))
         return self._gains * solve(np.where(self._algebraic, self.rate * w, w + drift))
 
     def resolvent(self, J: Matrix, h: float) -> Callable[[Array], Array]:
         """Return the solver of ``(I − h ∂x'/∂x) y = b``, given ``J = ∂F/∂x``. All stays sparse."""
         E = self._plant.E
-        pencil = Factor(E - h * J)
+        pencil = LU(E - h * J)
         if self._is_ode:
             return lambda b: pencil.solve(E @ b)
         decay = 1 / (1 + h * self.rate)
@@ -100,7 +101,7 @@ class Derivative:
 
         return solve
 
-    def _solve_constraints(self, x: Array, u: Array) -> tuple[Array, Array, Matrix, Factor]:
+    def _solve_constraints(self, x: Array, u: Array) -> tuple[Array, Array, Matrix, LU]:
         """Return x with z = z*, the last solve's result, and the Jacobian and factors used."""
         plant, J, factor = self._plant, self._J, self._factor
         forcing, g = plant.B @ u, plant._g(x)
@@ -135,9 +136,9 @@ class Derivative:
     def _slope(self, x: Array) -> Matrix:
         return self._plant.A + self._plant._g_slope(x)
 
-    def _factorise(self, J: Matrix) -> Factor:
+    def _factorise(self, J: Matrix) -> LU:
         try:
-            return Factor(self._plant.E - J * self._algebraic - J * self._hidden[:, None])
+            return LU(self._plant.E - J * self._algebraic - J * self._hidden[:, None])
         except SingularError:
             missing = self._plant.g is not None and self._plant.g_jacobian is None
             raise self._refusal(

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector, dense
 from ctrlsim.errors import InputError, PlantError
+from ctrlsim.numerics.lu import LU, SingularError
 from ctrlsim.plant.base import Jacobian, Plant
 from ctrlsim.plant.derivative import Derivative
-from ctrlsim.plant.factor import Factor, SingularError
-from ctrlsim.plant.steady import newton
+from ctrlsim.plant.steady import steady_state
 
 
 class DescriptorPlant(Plant):
@@ -132,7 +132,7 @@ class DescriptorPlant(Plant):
         start, u = self._point(guess, u_ss)
         other = self._fresh()
         other.u_ss = u
-        other.x_ss = newton(
+        other.x_ss = steady_state(
             lambda x: self.rhs(x, u), lambda x: self.A + self._g_slope(x), start, name=self.name
         )
         return other
@@ -177,16 +177,16 @@ class DescriptorPlant(Plant):
         return self.B @ u if self.g is None else self._g(x) + self.B @ u
 
     @cached_property
-    def _pencil(self) -> Factor:
+    def _pencil(self) -> LU:
         try:
-            return Factor(self.E - self.dt * self.A)
+            return LU(self.E - self.dt * self.A)
         except SingularError as error:
             raise PlantError(self._why_singular(error)) from None
 
     def _why_singular(self, error: SingularError) -> str:
         start = f"Cannot sample {self.name} with dt={self.dt:g}: E − dt A is singular ({error})."
         try:
-            Factor(self.E - self.dt / np.pi * self.A)
+            LU(self.E - self.dt / np.pi * self.A)
         except SingularError:
             return (
                 f"{start} So it is for other dt: E and A leave some state undetermined. Look for "
@@ -213,6 +213,6 @@ class DescriptorPlant(Plant):
         return (self.A + G).T.tocsr(), self.B.T
 
     def _transposed(self, w: Array) -> tuple[Array, Array]:
-        z = self._pencil.solve_transposed(w) if self.dt else self._derivative.transposed(w)
+        z = self._pencil.solve(w, transposed=True) if self.dt else self._derivative.transposed(w)
         At, Bt = self._transposes
         return At @ z, Bt @ z

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,13 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array, as_count, as_number, as_vector, is_sparse
+from ctrlsim._checks import Array, as_count, as_number, as_vector, dense, is_sparse
+from ctrlsim._quiet import quiet
 from ctrlsim.errors import InputError, PlantError
+from ctrlsim.numerics.differences import differences
+from ctrlsim.numerics.lu import LU, factorise
 from ctrlsim.plant.adapt import as_plant
 from ctrlsim.plant.base import Plant
 from ctrlsim.plant.bdf import StalledError, bdf
 from ctrlsim.plant.descriptor import DescriptorPlant
-from ctrlsim.plant.factor import Factor
 
 _SMALL = 200
 """Up to this many states, a dense Jacobian from differences is affordable."""
@@ -123,7 +124,6 @@ class _Run:
             self._linearised_at = y.copy()
 
     def resolvent(self, c: float) -> Callable[[Array], Array]:
-        import scipy.linalg
         import scipy.sparse as sp
 
         jacobian: Any = self.jacobian
@@ -131,11 +131,9 @@ class _Run:
         if isinstance(self.plant, DescriptorPlant):
             return self.plant._derivative.resolvent(A, c)
         if E is None and not is_sparse(A):
-            with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
-                lu = scipy.linalg.lu_factor(np.eye(len(A)) - c * A)
-            return lambda b: scipy.linalg.lu_solve(lu, b, check_finite=False)
+            return factorise(np.eye(len(A)) - c * A)
         mass = sp.eye_array(A.shape[0], format="csr") if E is None else sp.csr_array(E)
-        factor = Factor(mass - c * sp.csr_array(A))
+        factor = LU(mass - c * sp.csr_array(A))
         return lambda b: factor.solve(mass @ b)
 
     def norm(self, y: Array) -> float:
@@ -167,19 +165,17 @@ def _without_jacobian(run: _Run, y: Array, duration: float, rtol: float) -> Arra
             failures.append(error)
             return np.zeros_like(y)
 
-    def differences(t: float, state: Array) -> Array:
+    def slopes(t: float, state: Array) -> Array:
         # LSODA's own steps suit the deviation, and would be lost in rounding beside x_ss.
-        steps = 1e-7 * (np.abs(run.plant.x_ss) + np.abs(state) + size)
-        centre = f(t, state)
-        return np.column_stack([f(t, state + step) - centre for step in np.diag(steps)]) / steps
+        sizes = np.abs(run.plant.x_ss) + np.abs(state) + size
+        return dense(differences(partial(f, t), state, central=False, sizes=sizes))
 
-    method = partial(LSODA, jac=differences) if y.size <= _SMALL else RK45
+    method = partial(LSODA, jac=slopes) if y.size <= _SMALL else RK45
     solver = method(f, 0.0, y.copy(), duration, rtol=max(rtol, _ROUNDING), atol=atol)
     standstill = 0
     while solver.status == "running" and not failures and standstill < 10:
         before = solver.t
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="lsoda")
+        with quiet(UserWarning, "lsoda"):
             solver.step()
         standstill = standstill + 1 if solver.t - before <= 1e-14 * before else 0
     if failures:

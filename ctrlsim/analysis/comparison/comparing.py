@@ -13,7 +13,6 @@ from ctrlsim._checks import Array, as_number, as_vector
 from ctrlsim._progress import progress_bar
 from ctrlsim.analysis.comparison import trial
 from ctrlsim.analysis.comparison.summary import Comparison, Row
-from ctrlsim.analysis.linear.differences import DENSE_LIMIT
 from ctrlsim.analysis.linear.linearization import as_model
 from ctrlsim.analysis.lq.cost import Cost
 from ctrlsim.analysis.lq.margins import disk_margin
@@ -21,6 +20,7 @@ from ctrlsim.analysis.lq.regulator import pose
 from ctrlsim.analysis.spectrum.eigenvalues import as_gain, poles
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.differences import DENSE_LIMIT
 from ctrlsim.plant import Plant, as_plant
 
 OPEN_LOOP, LQR = "open loop", "LQR"

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array
-from ctrlsim.analysis.linear.differences import DENSE_LIMIT
 from ctrlsim.analysis.spectrum.pencil import Pencil, Solve
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics.differences import DENSE_LIMIT
 from ctrlsim.plant import Plant
 
 _Steps: TypeAlias = Iterator[tuple[float, Array]]

@@ -13,7 +13,7 @@ from ctrlsim.analysis.linear.ports import Between, Names
 from ctrlsim.diagram import Diagram
 from ctrlsim.engine.model import Model
 from ctrlsim.errors import InputError
-from ctrlsim.plant.factor import Factor, SingularError
+from ctrlsim.numerics.lu import LU, SingularError
 
 
 def to_control(diagram: Diagram, inputs: Names, outputs: Names, *, pade: int | None = None) -> Any:
@@ -44,7 +44,7 @@ def to_control(diagram: Diagram, inputs: Names, outputs: Names, *, pade: int | N
             )
     try:
         E = None if dt else model.jacobian(system.v)[1]
-        mass = None if E is None else Factor(E)
+        mass = None if E is None else LU(E)
     except SingularError:
         raise InputError("python-control has no nonlinear DAEs. Use linearize.") from None
 

@@ -10,11 +10,11 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ctrlsim._checks import Array, Matrix, as_number, dense
-from ctrlsim.analysis.linear.differences import DENSE_LIMIT
 from ctrlsim.analysis.linear.linear_model import Feedback, Linearization
 from ctrlsim.analysis.linear.ports import Between
 from ctrlsim.engine.model import Model
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.differences import DENSE_LIMIT
 from ctrlsim.numerics.lowrank import LowRank
 
 _MOST_STATES, _MOST_TICKS = 1500, 10_000  # of a diagram with mixed clocks

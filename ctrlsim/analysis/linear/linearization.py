@@ -11,9 +11,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix, as_vector, dense
 from ctrlsim.analysis.entries import Layout
-from ctrlsim.analysis.linear import differences
 from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.errors import InputError
+from ctrlsim.numerics import differences
 from ctrlsim.plant import DescriptorPlant, Jacobian, Plant, as_plant
 
 if TYPE_CHECKING:

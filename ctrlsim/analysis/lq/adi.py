@@ -18,9 +18,9 @@ import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array
-from ctrlsim.analysis.spectrum.factors import Factors
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.errors import CtrlsimError
+from ctrlsim.numerics.lu import LU
 
 _MAX_STEPS = 3000
 _BATCH = 6  # steps between two choices of shifts
@@ -37,7 +37,7 @@ class Shifts:
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
-        self._kept: dict[complex, Factors] = {}
+        self._kept: dict[complex, LU] = {}
 
     def near(self, target: complex, planned: list[complex]) -> complex:
         """Return a shift that damps the mode at ``−target``: a known one, if it does so well."""
@@ -49,7 +49,7 @@ class Shifts:
         real = 1.0137 * target.real
         return complex(real, target.imag if target.imag > 0.2 * real else 0)
 
-    def factors(self, shift: complex) -> Factors:
+    def factors(self, shift: complex) -> LU:
         """Return the factors for a shift, which is in terms of ``s``."""
         if shift not in self._kept:
             if self.load() > 1:

@@ -12,8 +12,8 @@ from ctrlsim._checks import Array
 from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.analysis.lq.adi import ImpulseResponse, NotConverged, Shifts, principal_directions
 from ctrlsim.analysis.lq.cost import Cost
+from ctrlsim.analysis.lq.optimum import optimal_gain, require_stabilisable
 from ctrlsim.analysis.lq.problem import Loop, Regulator
-from ctrlsim.analysis.lq.riccati import optimal_gain, require_stabilisable
 from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.analysis.spectrum.search import polish, search

@@ -13,7 +13,7 @@ from ctrlsim._checks import Array, dense
 from ctrlsim.analysis.linear.linear_model import Linearization, dense_form
 from ctrlsim.analysis.linear.standard import Standard
 from ctrlsim.analysis.lq.cost import Cost
-from ctrlsim.analysis.lq.riccati import optimal_gain
+from ctrlsim.analysis.lq.optimum import optimal_gain
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,11 +10,12 @@ from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.analysis.linear.standard import Standard
 from ctrlsim.analysis.lq.cost import Cost
 from ctrlsim.analysis.lq.problem import DenseProblem, Loop, Regulator
-from ctrlsim.analysis.lq.riccati import growth
 from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.analysis.spectrum.search import search
 from ctrlsim.errors import CtrlsimError, InputError
+from ctrlsim.numerics.stability import growth
+from ctrlsim.numerics.vectors import orthogonalise
 
 _MAX_DIMENSION = 700
 _LEAK = 1e-5
@@ -99,9 +100,7 @@ class ProjectedProblem:
         return r > before
 
     def _append(self, w: Array) -> None:
-        V, size = self._V[: self._size], la.norm(w)
-        for _ in range(2):
-            w = w - (V @ w) @ V
+        size, (w, _) = la.norm(w), orthogonalise(w, self._V[: self._size])
         if la.norm(w) > 1e-9 * size:  # less is the noise of the differences
             self._V[self._size] = w / la.norm(w)
             self._size += 1

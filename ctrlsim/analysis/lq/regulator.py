@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ctrlsim.analysis.linear.differences import DENSE_LIMIT
 from ctrlsim.analysis.linear.linear_model import Feedback, Linearization
 from ctrlsim.analysis.linear.linearization import as_model
 from ctrlsim.analysis.lq.cost import Cost
@@ -17,6 +16,7 @@ from ctrlsim.analysis.lq.problem import DenseProblem, Regulator
 from ctrlsim.analysis.lq.projection import ProjectedProblem
 from ctrlsim.analysis.spectrum.eigenvalues import FALLBACK_LIMIT
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.differences import DENSE_LIMIT
 from ctrlsim.plant import Plant
 
 Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem

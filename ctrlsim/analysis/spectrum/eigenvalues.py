@@ -11,15 +11,15 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ctrlsim._checks import Array, as_count, as_matrix, dense
-from ctrlsim.analysis.linear.differences import DENSE_LIMIT
 from ctrlsim.analysis.linear.linear_model import Linearization, as_dense
 from ctrlsim.analysis.linear.linearization import as_model
 from ctrlsim.analysis.linear.standard import standard_form
-from ctrlsim.analysis.lq.riccati import growth
 from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.analysis.spectrum.search import polish, search
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.differences import DENSE_LIMIT
+from ctrlsim.numerics.stability import growth
 
 FALLBACK_LIMIT = 1500
 """The most states for which a dense algorithm takes over when a sparse one does not finish."""

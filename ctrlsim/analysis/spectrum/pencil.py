@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 from ctrlsim._checks import Array, Matrix, dense
 from ctrlsim.analysis.linear.linear_model import Feedback, Linearization
 from ctrlsim.analysis.linear.standard import SINGULAR
-from ctrlsim.analysis.lq.riccati import growth
-from ctrlsim.analysis.spectrum.factors import Factors, regular, row_sizes
 from ctrlsim.errors import InputError
-
-Solve: TypeAlias = Callable[[Array], Array]
+from ctrlsim.numerics.lu import LU, SingularError, Solve, regular, row_sizes
+from ctrlsim.numerics.stability import growth
 
 
 class Pencil:
@@ -74,7 +70,7 @@ class Pencil:
         return self.A @ X - self.B @ (self.K @ X)
 
     @cached_property
-    def mass(self) -> Factors | None:
+    def mass(self) -> LU | None:
         """The factors of ``E``; None if it is singular."""
         return regular(self.E)
 
@@ -100,14 +96,14 @@ class Pencil:
         """A real point on the unstable side, among the slow modes, and unlikely to be one."""
         return 1.0137 if self.discrete else min(1e-3 * self.reach, 1.0137)
 
-    def factor(self, shift: complex) -> Factors:
+    def factor(self, shift: complex) -> LU:
         """Return the factors of the open loop's ``A − shift E``."""
         try:
-            return Factors(self.A - (shift if shift.imag else shift.real) * self.E)
-        except RuntimeError:
+            return LU(self.A - (shift if shift.imag else shift.real) * self.E, shifted=True)
+        except SingularError:
             raise InputError(SINGULAR) from None
 
-    def correction(self, factors: Factors, transposed: bool = False) -> Array:
+    def correction(self, factors: LU, transposed: bool = False) -> Array:
         """Return the thin matrix by which Woodbury's identity closes the loop in a solve."""
         B, K = (self.K.T, self.B.T) if transposed else (self.B, self.K)
         if not (K.any() and B.any()):
@@ -116,7 +112,7 @@ class Pencil:
         return response @ np.linalg.inv(np.eye(len(K)) - K @ response)
 
     def closed(
-        self, factors: Factors, transposed: bool = False, correction: Array | None = None
+        self, factors: LU, transposed: bool = False, correction: Array | None = None
     ) -> Solve:
         """Turn the open loop's factors into a solve with the closed loop."""
         K = self.B.T if transposed else self.K

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array
-from ctrlsim.analysis.spectrum.pencil import Solve
+from ctrlsim.numerics.lu import Solve
+from ctrlsim.numerics.vectors import orthogonalise
 
 
 class RationalKrylov:
@@ -98,11 +99,8 @@ class RationalKrylov:
     def _append(self, w: Array) -> Array:
         """Orthonormalise ``w`` into the basis, and return its coordinates."""
         m = self.size + 1
-        h, V = np.zeros(len(self._H)), self._V[:m]
-        for _ in range(2):
-            part = V @ w
-            w = w - part @ V
-            h[:m] += part
+        h = np.zeros(len(self._H))
+        w, h[:m] = orthogonalise(w, self._V[:m])
         h[m] = np.linalg.norm(w)
         self.invariant = bool(m == w.size or h[m] <= 1e-15 * np.linalg.norm(h))
         self._V[m] = 0 if self.invariant else w / h[m]

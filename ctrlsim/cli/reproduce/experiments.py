@@ -12,12 +12,13 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.analysis import linearize, poles
-from ctrlsim.analysis.spectrum.pencil import Factors, Pencil
+from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.cli.loops import closed_loop
 from ctrlsim.engine import simulate
 from ctrlsim.errors import SimulationError
 from ctrlsim.inference import stabilize
 from ctrlsim.library.catalogue import CATALOGUE
+from ctrlsim.numerics.lu import LU
 from ctrlsim.plant import Plant
 
 METHODS = {"ici": "ICI", "one": "one trajectory", "several": "several trajectories"}
@@ -155,7 +156,7 @@ class Judge:
         # Beside the open loop's worst pole, and not on it, where the factors would be singular.
         self._shift = complex(poles(self._model, k=1)[0]) + 0.01 * (plant.dt or 1.0)
         self._near = loop.factor(self._shift)
-        self._mass = Factors(loop.E) if plant.dt else None
+        self._mass = LU(loop.E) if plant.dt else None
 
     def is_stable(self, K: Array | None) -> bool:
         """Only the full search of `poles` can say yes; a quick one may find grounds for no."""

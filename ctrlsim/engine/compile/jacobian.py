@@ -13,6 +13,7 @@ from ctrlsim.engine.compile.inline import Inliner, Slopes
 from ctrlsim.engine.compile.netlist import Group, is_loop
 from ctrlsim.engine.compile.variables import NARROW, Call, Var, offsets, signal
 from ctrlsim.errors import WiringError
+from ctrlsim.numerics.differences import differences
 from ctrlsim.numerics.lowrank import LowRank
 
 # A row with more entries than this goes to the low-rank term, if there are few such rows.
@@ -196,42 +197,3 @@ class LocalSlopes:
             for row, values in zip(rows, M.tolist(), strict=True):
                 row.update(((source, i), value) for i, value in enumerate(values))
         return Slopes(rows, [])
-
-
-def differences(f: Callable[[Array], Array], x: Array, central: bool) -> Matrix:
-    """Return the Jacobian of ``f`` by differences; sparse if ``x`` is wide.
-
-    Each step follows the size of its own entry. Where that is too small to move ``f`` clear of its
-    rounding, as at zero, the step grows until it does.
-    """
-    base = f(x)
-    relative = 6e-6 if central else 1.5e-8
-    rows, values = [], []
-    point = x.copy()
-    for j, entry in enumerate(x.tolist()):
-        largest = relative * max(abs(entry), 1.0)
-        step = relative * abs(entry) or largest
-        while True:
-            point[j] = high = entry + step
-            above = f(point)
-            point[j] = low = entry - step if central else entry
-            change = above - (f(point) if central else base)
-            moved = np.flatnonzero(change)
-            clear = np.abs(change[moved]) > 1e-2 * relative * np.abs(base[moved])
-            if step >= largest or (moved.size and clear.all()):
-                break
-            step = min(largest, max(1e3 * step, 1e-6 * largest))
-        point[j] = entry
-        rows.append(moved)
-        values.append(change[moved] / (high - low))
-    if x.size <= NARROW:
-        J = np.zeros((base.size, x.size))
-        for j, (moved, column) in enumerate(zip(rows, values, strict=True)):
-            J[moved, j] = column
-        return J
-    import scipy.sparse as sp
-
-    pointers = np.cumsum([0, *map(len, rows)])
-    return sp.csc_array(
-        (np.concatenate(values), np.concatenate(rows), pointers), (base.size, x.size)
-    )

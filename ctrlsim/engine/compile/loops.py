@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, dense
-from ctrlsim.engine.compile.jacobian import differences
 from ctrlsim.engine.compile.netlist import Group
 from ctrlsim.engine.compile.variables import Var
 from ctrlsim.errors import WiringError
+from ctrlsim.numerics.differences import differences
+from ctrlsim.numerics.lu import Solve
+from ctrlsim.numerics.newton import newton
 
 # Far below any solver's tolerance, so that its error control sees a smooth function.
 TOLERANCE = 1e-12
@@ -117,34 +119,19 @@ class LoopSolver:
             return np.nan
 
     def _newton(self, residual: Callable[[Array], Array], z: Array) -> Array | None:
-        r = residual(z)
-        size = np.abs(r).max()
-        for _ in range(60):
-            fresh = self.inverse is None
-            if self.inverse is None:
-                J = dense(differences(residual, z, central=True))
-                self.inverse = np.linalg.inv(J)
-                # The residual is g(z) − z, so its slope is known only relative to 1.
-                if not np.abs(np.linalg.eigvals(J)).min() > 1e-9:
-                    raise np.linalg.LinAlgError
-            step = self.inverse.dot(r)
-            if (np.abs(step) <= TOLERANCE * np.abs(z)).all() or size == 0:
-                return z - step
-            for _ in range(30 if fresh else 1):
-                trial = z - step
-                r_trial = self._quietly(residual, trial)
-                size_trial = np.abs(r_trial).max()
-                if size_trial < size:
-                    break
-                step = step / 2
-            else:
-                if fresh:  # no step helps: either rounding is all that is left, or it is no root
-                    return z if size <= 1e-10 * max(1e-3, np.abs(z).max()) else None
-                self.inverse = None
-                continue
-            if size_trial > 0.1 * size:
-                self.inverse = None
-            z, r, size = trial, r_trial, size_trial
-            if size <= 1e-30:
-                return z
-        return None
+        def linearise(z: Array) -> Solve:
+            J = dense(differences(residual, z, central=True))
+            self.inverse = np.linalg.inv(J)
+            # The residual is g(z) − z, so its slope is known only relative to 1.
+            if not np.abs(np.linalg.eigvals(J)).min() > 1e-9:
+                raise np.linalg.LinAlgError
+            return self.inverse.dot
+
+        def settled(z: Array, r: Array, step: Array) -> bool:
+            return bool((np.abs(step) <= TOLERANCE * np.abs(z)).all() or np.abs(r).max() <= 1e-30)
+
+        known = None if self.inverse is None else self.inverse.dot
+        z, converged, _ = newton(residual, linearise, z, settled, inverse=known, reuse=0.1)
+        # Where no step helps, either rounding is all that is left, or it is no root.
+        rounding = 0.0 if converged else 1e-10 * max(1e-3, np.abs(z).max())
+        return z if converged or np.abs(residual(z)).max() <= rounding else None

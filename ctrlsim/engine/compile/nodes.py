@@ -338,7 +338,7 @@ def _picking(output: Callable[..., Any], members: list[int]) -> Callable[..., An
 
 
 def _solving(name: str, E: Matrix, right_side: Callable[..., Any]) -> Callable[..., Any]:
-    from ctrlsim.numerics.lowrank import factorise
+    from ctrlsim.numerics.lu import factorise
 
     try:
         solve = factorise(E)

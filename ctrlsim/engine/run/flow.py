@@ -23,7 +23,7 @@ from ctrlsim.engine.solvers.lsoda import Lsoda
 from ctrlsim.engine.solvers.radau import Radau, algebraic_parts
 from ctrlsim.engine.solvers.stepper import FixedStep, Settings, StepFailure, Stepper
 from ctrlsim.errors import InputError, SimulationError
-from ctrlsim.numerics.lowrank import factorise
+from ctrlsim.numerics.lu import factorise
 
 ADAPTIVE = ("auto", "rk45", "lsoda", "radau", "exact")
 FIXED = ("rk4", "euler")

@@ -15,7 +15,9 @@ import numpy as np
 from ctrlsim._checks import Array, dense
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.solvers.stepper import Settings, StepFailure, Stepper, on_arrays
-from ctrlsim.numerics.lowrank import LowRank, Solve
+from ctrlsim.numerics.lowrank import LowRank
+from ctrlsim.numerics.lu import Solve
+from ctrlsim.numerics.vectors import orthogonalise
 
 LARGEST_BASIS = 64
 # A projection is checked at its length times 2⁻⁸, 2⁻⁷, …, 1.
@@ -147,10 +149,7 @@ class Exact(Stepper):
             w[:n] = solve(v if self.E is None else self.E @ v) / gamma
             w[:n] += driven * (V[m - 1, n] / sigma)
             w[n] = V[m - 1, n]
-            for _ in range(2):
-                overlap = V[:m] @ w
-                H[:m, m - 1] += overlap
-                w -= overlap @ V[:m]
+            w[:], H[:m, m - 1] = orthogonalise(w, V[:m])
             H[m, m - 1] = np.linalg.norm(w)
             complete = H[m, m - 1] < 1e-14 * np.abs(H[:m, m - 1]).max()
             w /= H[m, m - 1]

@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix, dense
-from ctrlsim.engine.compile.jacobian import differences
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.solvers.dormand_prince import first_step
 from ctrlsim.engine.solvers.stepper import (
@@ -22,6 +21,7 @@ from ctrlsim.engine.solvers.stepper import (
     on_arrays,
     rms,
 )
+from ctrlsim.numerics.differences import differences
 from ctrlsim.numerics.lowrank import DENSE, LowRank, Solve
 
 NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])

@@ -13,7 +13,7 @@ from ctrlsim._checks import Array
 from ctrlsim.engine.compile.loops import LoopError
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.errors import InputError, PlantError
-from ctrlsim.numerics.lowrank import factorise
+from ctrlsim.numerics.lu import factorise
 
 # What a block may raise when a trial step has left its domain. A shorter step may avoid it.
 TRIAL_ERRORS = (ArithmeticError, ValueError, LoopError, PlantError)

@@ -12,10 +12,10 @@ from ctrlsim.inference.auto.planning import modal_gain
 from ctrlsim.inference.check import certificate
 from ctrlsim.inference.check.checker import out_of_reach
 from ctrlsim.inference.check.probe import Probe
-from ctrlsim.inference.check.region import Region
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.check.subspaces import Arnoldi
 from ctrlsim.inference.protocol.session import Asking
+from ctrlsim.numerics.stability import Region
 
 
 class AdjointDesigner:

@@ -13,9 +13,9 @@ from ctrlsim.inference.auto.planning import Cost, plan
 from ctrlsim.inference.auto.reduced import Reduced
 from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.probe import Probe, rms
-from ctrlsim.inference.check.region import Region, describe
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent, Sample
+from ctrlsim.numerics.stability import Region, describe
 from ctrlsim.numerics.vectors import input_sizes
 
 

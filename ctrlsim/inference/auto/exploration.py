@@ -12,11 +12,11 @@ from ctrlsim.inference.auto.planning import Cost, Plan, plan, unreached
 from ctrlsim.inference.auto.reduced import Projection, Reduced
 from ctrlsim.inference.check.checker import out_of_reach
 from ctrlsim.inference.check.probe import Probe
-from ctrlsim.inference.check.region import Region
 from ctrlsim.inference.check.study import Outcome
-from ctrlsim.inference.check.subspaces import orthogonalise
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent
+from ctrlsim.numerics.stability import Region
+from ctrlsim.numerics.vectors import orthogonalise
 
 
 class Designer:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ctrlsim._checks import Array, Matrix, as_weight, dense
 from ctrlsim.errors import InputError
 from ctrlsim.inference.auto.reduced import Projection
 from ctrlsim.inference.check.certificate import Mode, mode
 from ctrlsim.inference.check.probe import Probe
-from ctrlsim.inference.check.region import Region
 from ctrlsim.inference.check.subspaces import real_direction
+from ctrlsim.numerics.riccati import solve_lyapunov, solve_riccati
+from ctrlsim.numerics.stability import Region
 from ctrlsim.numerics.vectors import irregular
 
 FRONTIER_DECAY = 0.2
@@ -199,21 +198,10 @@ def _regulate(
     """Return the LQR gain, and the loop's Gramian for noise in the inputs and the known states."""
     root = np.linalg.cholesky(R)
     whitened = np.linalg.solve(root, B.T).T * math.sqrt(size := np.abs(Q).max())
-    identity = np.eye(B.shape[1])
     noise = B @ B.T / (np.linalg.norm(B, 2) ** 2 or 1.0) + np.diag(np.arange(len(A)) < k)
-    with warnings.catch_warnings(action="ignore"):
-        if discrete:
-            P = scipy.linalg.solve_discrete_are(A, whitened, Q / size, identity)
-            gain = np.linalg.solve(identity + whitened.T @ P @ whitened, whitened.T @ P @ A)
-        else:
-            gain = whitened.T @ scipy.linalg.solve_continuous_are(A, whitened, Q / size, identity)
-        closed = A - whitened @ gain
-        if Region(float(discrete)).excess(np.linalg.eigvals(closed)).max() >= 0:
-            raise np.linalg.LinAlgError
-        if discrete:
-            gramian = scipy.linalg.solve_discrete_lyapunov(closed, noise)
-        else:
-            gramian = scipy.linalg.solve_continuous_lyapunov(closed, -noise)
+    unit = np.eye(B.shape[1])
+    gain = solve_riccati(A, whitened, Q / size, unit, discrete=discrete, goal=math.inf).K
+    gramian = solve_lyapunov(A - whitened @ gain, noise, discrete=discrete)
     if not (np.isfinite(gramian).all() and np.trace(gramian[:k, :k]) > 0):
         raise np.linalg.LinAlgError
     return math.sqrt(size) * np.linalg.solve(root.T, gain), gramian

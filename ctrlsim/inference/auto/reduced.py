@@ -11,10 +11,9 @@ import scipy.linalg
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.check.probe import UNCONFIRMED_STEP, Probe, rms
-from ctrlsim.inference.check.subspaces import orthogonalise
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.protocol.session import Asking
-from ctrlsim.numerics.vectors import input_sizes
+from ctrlsim.numerics.vectors import input_sizes, orthogonalise
 
 
 @dataclass(frozen=True)

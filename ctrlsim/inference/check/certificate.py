@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim._checks import Array
-from ctrlsim.inference.check.region import GRID_SLACK, Region
+from ctrlsim.numerics.stability import GRID_SLACK, Region
 from ctrlsim.numerics.vectors import irregular
 
 DENSITY = 0.81

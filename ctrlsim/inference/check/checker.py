@@ -11,11 +11,11 @@ from ctrlsim.inference.check.calibration import calibrate
 from ctrlsim.inference.check.certificate import DENSITY, LARGEST, Mode
 from ctrlsim.inference.check.ladder import Ladder
 from ctrlsim.inference.check.probe import DOUBLE, Probe
-from ctrlsim.inference.check.region import Region, describe
 from ctrlsim.inference.check.study import Outcome, Study
 from ctrlsim.inference.check.subspaces import Arnoldi, Rational
 from ctrlsim.inference.design import Check
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent
+from ctrlsim.numerics.stability import Region, describe
 
 _MOST_PROBES = 8
 

@@ -11,10 +11,10 @@ from ctrlsim._checks import Array
 from ctrlsim.inference.check import certificate
 from ctrlsim.inference.check.certificate import Bound, Mode
 from ctrlsim.inference.check.probe import DOUBLE
-from ctrlsim.inference.check.region import Region, describe
 from ctrlsim.inference.check.subspaces import Arnoldi, Rational
 from ctrlsim.inference.design import Verdict
 from ctrlsim.inference.protocol.session import Asking
+from ctrlsim.numerics.stability import Region, describe
 
 
 @dataclass

@@ -11,8 +11,9 @@ import scipy.linalg
 from ctrlsim._checks import Array
 from ctrlsim.inference.check.certificate import Bound
 from ctrlsim.inference.check.probe import Probe, step_length
-from ctrlsim.inference.check.region import Region
 from ctrlsim.inference.protocol.session import Asking
+from ctrlsim.numerics.stability import Region
+from ctrlsim.numerics.vectors import orthogonalise
 
 _MOST_VECTORS, _MOST_BYTES = 2000, 1.5e9
 
@@ -189,20 +190,6 @@ class Rational(Arnoldi):
             self._input_steps[h] = G
         G, y = self._input_steps[h], (yield from probe.smooth(v, None, h))
         return y - G @ np.linalg.lstsq(np.eye(len(K)) + K @ G, K @ y)[0]
-
-
-def orthogonalise(vector: Array, basis: Array) -> tuple[Array, Array]:
-    """Split a vector into a rest and its coefficients in the orthonormal rows of ``basis``."""
-    coefficients = np.zeros(len(basis))
-    # The newest rows hold most of an answer. With that removed, one full pass is often enough.
-    for first in (max(0, len(basis) - 8), 0, 0, 0):
-        before = np.linalg.norm(vector)
-        part = basis[first:] @ vector
-        vector = vector - part @ basis[first:]
-        coefficients[first:] += part
-        if not first and np.linalg.norm(vector) > 0.5 * before:
-            break
-    return vector, coefficients
 
 
 def real_direction(vector: Array) -> Array:

@@ -15,6 +15,8 @@ import numpy as np
 
 from ctrlsim._checks import Array, suggest
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.riccati import RiccatiError, solve_riccati
+from ctrlsim.numerics.stability import describe, growth, is_stable
 
 ROUTES = ("riccati", "lmi")
 EPS = float(np.finfo(float).eps)
@@ -114,7 +116,7 @@ def find_gain(
     if rounding > 1e-4:
         return Finding(None, "The data are so ill-conditioned that rounding decides the answer.")
     if (stuck := rate * _immovable(A, B, dt, rounding)).size:
-        reason = f"The data show no input that moves the unstable mode at {show_pole(stuck[0])}."
+        reason = f"The data show no input that moves the unstable mode at {describe(stuck[0])}."
         return Finding(False, reason, poles=stuck)
     return Finding(None, f"The {route} route found no gain that passes the eigenvalue check.")
 
@@ -135,16 +137,6 @@ def right_inverses(X: Array, U: Array) -> tuple[Array, Array]:
     explained = np.linalg.norm((U / sizes) @ inverse) * values[0]
     real = strengths > max(RANK_TOLERANCE, 100 * EPS * explained)
     return inverse / sizes.T, directions[real].T / strengths[real] / sizes.T
-
-
-def is_stable(poles: Array, dt: float, margin: float = 0.0) -> bool:
-    """Tell whether all eigenvalues lie inside the unit circle, or the left half plane."""
-    return bool(np.all(growth(poles, dt) < -margin))
-
-
-def growth(poles: Array, dt: float) -> Array:
-    """Return how far each eigenvalue lies beyond the edge of stability."""
-    return np.abs(poles) - 1 if dt else np.real(poles)
 
 
 def rank_of(M: Array) -> int:
@@ -172,11 +164,6 @@ def check_route(route: str) -> None:
         raise InputError(f"There is no route {route!r}. {suggest(route, ROUTES)}")
 
 
-def show_pole(pole: complex) -> str:
-    """Write an eigenvalue for a message."""
-    return f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
-
-
 def solve_quietly(problem: Any, solver: str, **settings: Any) -> None:
     """Run a cvxpy problem for its values alone, which the caller must check."""
     import cvxpy as cp
@@ -197,22 +184,10 @@ def _immovable(A: Array, B: Array, dt: float, rounding: float) -> Array:
 
 def _by_riccati(A: Array, B: Array, C: Array, D: Array, dt: float) -> Any:
     """Yield the ``Z`` that minimises the sum of ``‖(C + D Z) x‖²`` along ``A + B Z``."""
-    from scipy.linalg import solve_continuous_are, solve_discrete_are
-
     A, B, C, shift, unit = _normalised(A, B, C, D)
-    Q, R = C.T @ C, np.eye(B.shape[1])
-    for balanced in (True, False):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                if dt:
-                    P = solve_discrete_are(A, B, Q, R, balanced=balanced)
-                    Z = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-                else:
-                    Z = -B.T @ solve_continuous_are(A, B, Q, R, balanced=balanced)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        yield shift + unit @ Z
+    with suppress(RiccatiError):
+        best = solve_riccati(A, B, C.T @ C, np.eye(B.shape[1]), discrete=bool(dt), goal=1e-6)
+        yield shift - unit @ best.K
 
 
 def _by_lmi(A: Array, B: Array, C: Array, D: Array, dt: float, max_iterations: int | None) -> Any:

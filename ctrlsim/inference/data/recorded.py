@@ -18,10 +18,8 @@ from ctrlsim.inference.data.informativity import (
     Finding,
     check_route,
     find_gain,
-    growth,
     rank_of,
     row_scales,
-    show_pole,
     triangle,
 )
 from ctrlsim.inference.data.robust import Ellipsoid
@@ -33,6 +31,7 @@ from ctrlsim.inference.data.samples import (
     per_entry,
 )
 from ctrlsim.inference.design import Design
+from ctrlsim.numerics.stability import describe, growth
 
 if TYPE_CHECKING:
     from control import InputOutputSystem
@@ -127,7 +126,7 @@ class Inference:
         samples = counted(self.samples, "sample")
         lines = [f"{self._answer.capitalize()}, from {samples}.", self.reason]
         if self.poles is not None:
-            lines.append(f"Least stable pole of the fitted loop: {show_pole(self.poles[0])}.")
+            lines.append(f"Least stable pole of the fitted loop: {describe(self.poles[0])}.")
         return "\n".join(filter(None, [*lines, self.advice]))
 
 

@@ -19,10 +19,10 @@ from ctrlsim.inference.data.informativity import (
     RANK_TOLERANCE,
     SECOND_OPINION_STATES,
     Finding,
-    is_stable,
     row_scales,
     solve_quietly,
 )
+from ctrlsim.numerics.stability import is_stable
 
 SLACK = 1.01
 """A gain is designed for this much more noise than it is checked against."""

@@ -11,7 +11,7 @@ from ctrlsim.inference.data.informativity import EPS, Finding, find_gain
 from ctrlsim.inference.design import Subspace
 from ctrlsim.inference.paper.excitation import Excitation
 from ctrlsim.inference.protocol.session import Sample, Session
-from ctrlsim.numerics.vectors import weighted_norm
+from ctrlsim.numerics.vectors import orthogonalise, weighted_norm
 
 INPUT_WEIGHT = 10.0
 LEAK_WEIGHT = 1e3
@@ -64,7 +64,7 @@ class Triplet:
         not do: along a trajectory that stays large long after only noise is left to tell.
         """
         x = self._coordinates(sample.x - self.session.x_ss)
-        rest = self.outside(self.outside(x))
+        rest, _ = orthogonalise(x, self.V.T)
         if (size := np.linalg.norm(rest)) <= tolerance * np.linalg.norm(x):
             return False
         V = np.column_stack([self.V, rest / size])
@@ -128,10 +128,8 @@ class Triplet:
     def _coordinates(self, x: Array) -> Array:
         """Return ``x`` in the frame, which grows to hold it."""
         weights, used = self.session.weights, len(self.V)
-        frame, coordinates, rest = self._frame[:used], np.zeros(used), x
-        for _ in range(2):
-            part = frame @ (weights * rest)
-            coordinates, rest = coordinates + part, rest - part @ frame
+        frame = self._frame[:used]
+        rest, coordinates = orthogonalise(x, frame, weights)
         size = weighted_norm(weights, rest)
         if size <= 1e-14 * np.linalg.norm(coordinates):
             return coordinates

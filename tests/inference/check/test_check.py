@@ -6,7 +6,7 @@ from support.random_plants import random_case
 import ctrlsim as cs
 from ctrlsim import library
 from ctrlsim.inference.check import certificate
-from ctrlsim.inference.check.region import Region
+from ctrlsim.numerics.stability import Region
 
 
 def free(f, x_ss, dt=0.1, weights=None):

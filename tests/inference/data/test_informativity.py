@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ctrlsim.inference.data.informativity import find_gain, is_stable
+from ctrlsim.inference.data.informativity import find_gain
+from ctrlsim.numerics.stability import is_stable
 
 ROUTES = ["riccati", "lmi"]
 

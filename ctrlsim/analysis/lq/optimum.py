@@ -1,54 +1,27 @@
-"""The dense Riccati equation through python-control, and the reason when it has no solution."""
+"""The optimal gain of a small model, or the reason why it has none."""
 
 from __future__ import annotations
 
-import warnings
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as la
 
 from ctrlsim._checks import Array
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.riccati import RiccatiError, solve_riccati
+from ctrlsim.numerics.stability import growth
 
 
 def optimal_gain(
     A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool
 ) -> tuple[Array, float]:
     """Return the LQR gain, and the Riccati equation's residual relative to its largest term."""
-    import control
-
-    if not len(A):
-        return np.zeros(B.T.shape), 0.0
-    solve = control.dlqr if discrete else control.lqr
-    Q, R = (Q + Q.T) / 2, (R + R.T) / 2
-    best: tuple[Array | None, float] = (None, 1e-4)
-    # SciPy balances the equation, and so solves badly scaled ones that SLICOT does not.
-    for method in ("slycot", "scipy"):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                K, X, _ = solve(A, B, Q, R, N, method=method)
-                values = la.eigvals(A - B @ K)
-        except (ArithmeticError, ValueError, Warning):  # python-control raises SLICOT's warnings
-            continue
-        if discrete:
-            terms = [A.T @ X @ A - X, Q, -(A.T @ X @ B + N) @ K]
-        else:
-            terms = [A.T @ X + X @ A, Q, -(X @ B + N) @ K]
-        size = max(la.norm(term) for term in terms)
-        residual = float(la.norm(sum(terms)) / size) if size else 0.0
-        if residual < best[1] and (growth(values, discrete) < -_rounding(values, discrete)).all():
-            best = (np.asarray(K), residual)
-        if best[1] < 1e-10:
-            break
-    if best[0] is None:
-        raise _diagnosis(A, B, Q, R, N, discrete)
-    return best[0], best[1]
-
-
-def growth(values: Array, discrete: bool) -> Array:
-    """Return how unstable each eigenvalue is: positive outside the stable region."""
-    return np.abs(values) - 1 if discrete else np.real(values)
+    with suppress(RiccatiError):
+        K, _, residual = solve_riccati(A, B, Q, R, N, discrete=discrete)
+        if residual < 1e-4:
+            return K, residual
+    raise _diagnosis(A, B, Q, R, N, discrete)
 
 
 def require_stabilisable(A: Array, B: Array, discrete: bool, tolerance: float) -> None:
@@ -91,10 +64,6 @@ def _hidden(A: Array, B: Array, values: Array, tolerance: float) -> complex | No
 def _sizes(columns: Array) -> Array:
     sizes = la.norm(columns, axis=0)
     return np.where(sizes > 0, sizes, 1)
-
-
-def _rounding(values: Array, discrete: bool) -> float:
-    return 1e-14 * (1.0 if discrete else float(np.abs(values).max()))
 
 
 def _shown(mode: complex) -> str:

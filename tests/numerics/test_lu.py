@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from ctrlsim.analysis.spectrum.factors import Factors, regular
+from ctrlsim.numerics.lu import LU, regular
 
 
 def constrained(shift, n=400):
@@ -19,7 +19,9 @@ def test_a_matrix_with_constraints_is_solved_both_ways(shift):
     b = np.random.default_rng(0).standard_normal((M.shape[0], 3))
     for transposed, dense in ((False, M.toarray()), (True, M.toarray().T)):
         wanted = np.linalg.solve(dense, b)
-        assert_allclose(Factors(M).solve(b, transposed), wanted, atol=1e-9 * abs(wanted).max())
+        assert_allclose(
+            LU(M, shifted=True).solve(b, transposed), wanted, atol=1e-9 * abs(wanted).max()
+        )
 
 
 def test_a_repeated_constraint_is_not_regular():

@@ -1,4 +1,8 @@
-"""Jacobians by central differences, with steps that follow the function's own scale."""
+"""Jacobians by differences.
+
+`jacobian` searches for the step that suits the function, and is for results that users see.
+`differences` takes one step a column, and is for iterations that need no more than a few digits.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import CtrlsimError, PlantError
@@ -18,6 +20,7 @@ Function: TypeAlias = Callable[[Array], Array]
 DENSE_LIMIT = 300
 """The most states for which dense matrices and dense algorithms are the first choice."""
 
+_NARROW = 12  # up to this many columns, `differences` returns a dense matrix
 _RATIO = 4.0  # between neighbouring steps
 _DOWN, _UP = range(22), range(-1, -9, -1)  # the ladder's rungs
 _AGREEMENT = 1e-6  # of two neighbouring differences; extrapolation then gains several digits more
@@ -120,6 +123,8 @@ def jacobian(f: Function, x: Array, rows: int) -> Matrix:
     """
     if min(rows, x.size) <= DENSE_LIMIT:
         return columns(f, x, rows)
+    import scipy.sparse as sp
+
     allowance, stored = DENSE_LIMIT // 2, 0
     found: list[Matrix] = [None] * x.size
     # A shuffled order soon shows a dense Jacobian, wherever its dense columns are.
@@ -144,7 +149,9 @@ def _central(f: Function, x: Array, direction: Array, step: float) -> Array:
     return slope
 
 
-def _matrix_free(f: Function, x: Array, rows: int) -> LinearOperator:
+def _matrix_free(f: Function, x: Array, rows: int) -> Matrix:
+    from scipy.sparse.linalg import LinearOperator
+
     scale = np.maximum(np.abs(x), 1.0)
     probe = np.random.default_rng(0).uniform(-1, 1, x.size)
     step = directional(f, x, scale * probe)[1] / _RATIO**2
@@ -157,3 +164,44 @@ def _matrix_free(f: Function, x: Array, rows: int) -> LinearOperator:
         return _central(f, x, v, step / size) if size else np.zeros(rows)
 
     return LinearOperator((rows, x.size), matvec=product, dtype=float)
+
+
+def differences(f: Function, x: Array, central: bool, sizes: Array | None = None) -> Matrix:
+    """Return the Jacobian of ``f`` by one difference a column; sparse if ``x`` is wide.
+
+    Each step follows the size of its own entry. Where that is too small to move ``f`` clear of its
+    rounding, as at zero, the step grows until it does. With ``sizes``, the steps follow those.
+    """
+    base = f(x)
+    relative = 6e-6 if central else 1.5e-8
+    rows, values = [], []
+    point = x.copy()
+    for j, entry in enumerate(x.tolist()):
+        largest = relative * max(abs(entry), 1.0)
+        step = relative * abs(entry) or largest
+        if sizes is not None:
+            step = largest = relative * sizes[j]
+        while True:
+            point[j] = high = entry + step
+            above = f(point)
+            point[j] = low = entry - step if central else entry
+            change = above - (f(point) if central else base)
+            moved = np.flatnonzero(change)
+            clear = np.abs(change[moved]) > 1e-2 * relative * np.abs(base[moved])
+            if step >= largest or (moved.size and clear.all()):
+                break
+            step = min(largest, max(1e3 * step, 1e-6 * largest))
+        point[j] = entry
+        rows.append(moved)
+        values.append(change[moved] / (high - low))
+    if x.size <= _NARROW:
+        J = np.zeros((base.size, x.size))
+        for j, (moved, column) in enumerate(zip(rows, values, strict=True)):
+            J[moved, j] = column
+        return J
+    import scipy.sparse as sp
+
+    pointers = np.cumsum([0, *map(len, rows)])
+    return sp.csc_array(
+        (np.concatenate(values), np.concatenate(rows), pointers), (base.size, x.size)
+    )

@@ -62,6 +62,16 @@ class Region:
             s = min(end, s + max(min(step, 0.1 * end), 4e-16 * s))
 
 
+def growth(eigenvalues: Array, dt: float) -> Array:
+    """Return how far each eigenvalue lies beyond the edge of stability; ``dt=0`` is continuous."""
+    return Region(dt).excess(eigenvalues)
+
+
+def is_stable(eigenvalues: Array, dt: float, margin: float = 0.0) -> bool:
+    """Tell whether all eigenvalues lie inside the unit circle, or the left half plane."""
+    return bool(np.all(growth(eigenvalues, dt) < -margin))
+
+
 def describe(eigenvalue: complex) -> str:
     """Write an eigenvalue, or a complex pair, for a message."""
     if abs(eigenvalue.imag) <= 1e-9 * abs(eigenvalue):
