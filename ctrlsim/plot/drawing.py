@@ -22,6 +22,7 @@ from ctrlsim._checks import Array
 from ctrlsim.errors import InputError
 from ctrlsim.plot import style
 from ctrlsim.plot.faces import FONT, RADIUS, UNIT, Face, chain_face, face
+from ctrlsim.plot.feedback import feedback_wires
 from ctrlsim.plot.layout import Point, Port, Wire, parts
 from ctrlsim.plot.routing import Plan, arrange
 from ctrlsim.plot.views import Recorded, Wired
@@ -111,7 +112,7 @@ def lay_out(
             f"limits are {most} and {MOST_WIRES:,}. Group blocks into a Subsystem, which is drawn "
             "as one, or export the diagram with to_graphviz()."
         )
-    groups = parts(names, wires)
+    groups = parts(names, wires, feedback_wires({name: first[name] for name in names}, wires))
     column = {name: index for group in groups for name, index in group.items()}
     fed_back = defaultdict(set)
     for source, (block, port) in wires:

@@ -7,7 +7,7 @@ number, so two wires are either in line or clearly apart.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean, median_low
@@ -47,17 +47,19 @@ class Placement:
     y: dict[Slot, int]
 
 
-def parts(names: Iterable[str], wires: Iterable[Wire]) -> list[dict[str, int]]:
+def parts(
+    names: Iterable[str], wires: Sequence[Wire], feedback: Container[Wire]
+) -> list[dict[str, int]]:
     """Return the column of each block, for each group of blocks that are wired together.
 
-    A wire is feedback if it does not lead to a later column. Each loop is cut just before the
-    block at which the first source enters it, or else before its first block.
+    A wire that does not lead to a later column is drawn as feedback. A loop that has none of the
+    ``feedback`` wires is cut where the first source enters it, or else before its first block.
     """
     import networkx as nx
 
     graph = nx.DiGraph()
     graph.add_nodes_from(names)
-    graph.add_edges_from((source[0], target[0]) for source, target in wires)
+    graph.add_edges_from((s[0], t[0]) for s, t in wires if (s, t) not in feedback)
     # A depth-first search closes a block after all that it leads to, but for those on a loop.
     rooted = graph.copy()
     rooted.add_node(0)
@@ -78,6 +80,7 @@ def parts(names: Iterable[str], wires: Iterable[Wire]) -> list[dict[str, int]]:
         alone = all(len(after[other]) == 1 for other in before[name]) and name not in fed
         if after[name] and (alone or len(after[name]) > len(before[name])):
             column[name] = min(column[other] for other in after[name]) - 1
+    graph.add_edges_from((source[0], target[0]) for source, target in wires)
     groups = list(nx.weakly_connected_components(graph))
     return [{name: column[name] for name in graph if name in group} for group in groups]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from ctrlsim._checks import Array
 from ctrlsim.errors import InputError
 from ctrlsim.plot import style
 from ctrlsim.plot.captions import kind_of
+from ctrlsim.plot.feedback import likeness
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -25,6 +27,8 @@ MOST_LINES = 12
 """A wider signal is shown as an image."""
 _PIXELS = 1200
 _MOST_RULES = 12
+_MOST_MARKS = 100
+"""More marks than this would touch each other, even if they were evenly spread."""
 _DASHES = ("-", "--", ":", "-.")
 _PLAIN = ("Constant", "Clock", "Sum", "Sampler", "Mux", "Demux", "Select")
 
@@ -79,21 +83,23 @@ def plot_result(
 
 
 def _choice(result: Recorded) -> list[str]:
-    """Return the signals that say most: the ends of the forward path, and what drives them."""
+    """Return the signals that say most: the plant's, then what drives it, then the sources."""
     diagram = result.diagram
     place = {name: i for i, name in enumerate(diagram)}
     names = sorted(result.names, key=lambda name: place[name.partition(".")[0].partition("/")[0]])
     if len(names) > MOST_PANELS:
         wires = diagram.wires.items()
+        level = {name: likeness(diagram[name]) for name in diagram}
         passed_on = {s[0] for t, s in wires if place[t[0]] > place[s[0]]}
-        drivers = {str(s) for t, s in wires if t[0] not in passed_on}
+        drivers = {str(s) for t, s in wires if level[t[0]] or t[0] not in passed_on}
 
-        def dullness(name: str) -> tuple[bool, ...]:
+        def dullness(name: str) -> tuple[int, ...]:
             block = name.partition(".")[0]
             if block not in diagram.blocks:
-                return (True, True)
-            plain, source = kind_of(diagram[block]) in _PLAIN, not diagram[block].input_ports
-            return False, plain, block in passed_on, name not in drivers, not source
+                return (1,)  # inside a subsystem
+            kind, source = kind_of(diagram[block]), not diagram[block].input_ports
+            plain, inner = kind in _PLAIN, block in passed_on
+            return -level[block], plain, kind == "Gain", inner, name not in drivers, not source
 
         chosen = set(sorted(names, key=dullness)[:MOST_PANELS])
         names = [name for name in names if name in chosen]
@@ -171,22 +177,40 @@ def _image(ax: Axes, t: Array, values: Array, name: str) -> None:
 def _marks(ax: Axes, result: Recorded, on_top: bool) -> list[tuple[Artist, str]]:
     """Rule a line where the wiring changed. Mark other edits and events along the first panel."""
     wiring = {r.t for r in result.rewirings if hasattr(r.edit, "target")}
-    others = {r.t for r in result.rewirings} - wiring
-    marks: list[tuple[Artist, str]] = []
-    along = ax.get_xaxis_transform()
     if len(wiring) > _MOST_RULES:
-        wiring, others = set(), others | wiring
+        wiring = set()
+    marks: list[tuple[Artist, str]] = []
+    look: dict[str, Any] = {"color": style.GREY, "transform": ax.get_xaxis_transform()}
     if wiring:
-        look: dict[str, Any] = {"colors": style.GREY, "linestyles": "--", "linewidths": 1.0}
-        marks.append((ax.vlines(sorted(wiring), 0, 1, transform=along, **look), "rewiring"))
-    events = {event.t for event in result.events}
-    for times, marker, label in ((others, "|", "edit"), (events, "v", "event")):
-        if times and on_top:
-            look = {"marker": marker, "color": style.GREY, "clip_on": False, "linewidths": 1.0}
-            size = 30 if marker == "|" else 10
-            dots = ax.scatter(sorted(times), np.ones(len(times)), size, transform=along, **look)
-            marks.append((dots, label))
+        rules = ax.vlines(sorted(wiring), 0, 1, linestyles="--", linewidths=1.0, **look)
+        marks.append((rules, "rewiring"))
+    edits = [(r.by, r.t) for r in result.rewirings if r.t not in wiring]
+    events = [(event.block, event.t) for event in result.events]
+    look |= {"clip_on": False, "linewidths": 1.0}
+    for moments, marker, size, kind in ((edits, "|", 30, "edit"), (events, "v", 10, "event")):
+        times, unmarked = _legible(moments if on_top else [])
+        if times:
+            marks.append(
+                (ax.scatter(times, np.ones(len(times)), size, marker=marker, **look), kind)
+            )
+        if unmarked:
+            marks.append((ax.scatter([], [], 0), f"{unmarked:,} {kind}s not marked"))
     return marks
+
+
+def _legible(moments: list[tuple[str, float]]) -> tuple[list[float], int]:
+    """Return the times to mark, those of the quietest blocks first, and how many are left out."""
+    by_block = defaultdict(list)
+    for block, t in moments:
+        by_block[block].append(t)
+    times: set[float] = set()
+    unmarked = 0
+    for own in sorted(by_block.values(), key=len):
+        if len(times.union(own)) <= _MOST_MARKS:
+            times.update(own)
+        else:
+            unmarked += len(own)
+    return sorted(times), unmarked
 
 
 def _legend(ax: Axes, entries: list[tuple[Artist, str]]) -> None:

@@ -31,8 +31,10 @@ class Wired(Protocol):
 
 
 class Timed(Protocol):
-    """An event or an edit."""
+    """An event."""
 
+    @property
+    def block(self) -> str: ...
     @property
     def t(self) -> float: ...
 

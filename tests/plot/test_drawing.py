@@ -220,3 +220,47 @@ def test_a_run_with_edits_is_drawn_before_and_after():
     old, new = (ax.collections[0].get_segments()[0] for ax in (before, after))
     assert old[0, 1] != new[0, 1]
     assert len(cs.simulate(d, 1).draw().axes) == 1
+
+
+def quadrotor(order, as_functions):
+    """Four nested loops and an altitude loop, which reaches the plant by a shorter way."""
+    loops = ("position", "velocity", "attitude", "rate")
+    parts = {"height": b.Step(), "wind": b.Sine(), "target": b.Step()}
+    for name in (*loops, "altitude"):
+        parts[f"{name} error"] = b.Function(np.subtract, inputs=2) if as_functions else b.Sum("+-")
+        parts[name] = b.PID(1.0)
+    parts |= {"mixer": b.Mux(2), "gust": b.Sum("++"), "state": b.Demux(5)}
+    parts["body"] = b.ODE(lambda t, x, u: -x, np.zeros(5))
+    d = cs.Diagram()
+    for name in np.random.default_rng(order).permutation(list(parts)):
+        d.add(str(name), parts[name])
+    main = [end for name in loops for end in (f"{name} error.u1", name)]
+    d.connect("target", *main, "mixer.u1", "gust.u1", "body", "state")
+    d.connect("height", "altitude error.u1", "altitude", "mixer.u2")
+    d.connect("wind", "gust.u2")
+    for i, name in enumerate((*loops, "altitude"), 1):
+        d.connect(f"state.y{i}", f"{name} error.u2")
+    return d
+
+
+@pytest.mark.parametrize("as_functions", [False, True])
+@pytest.mark.parametrize("order", range(5))
+def test_a_cascade_runs_from_the_setpoint_to_the_plant(order, as_functions):
+    d = quadrotor(order, as_functions)
+    ((_, plan),) = lay_out([d])
+    x = {name: centre[0] for name, centre in plan.centres.items()}
+    assert {s.block for t, s in d.wires.items() if x[t.block] <= x[s.block]} == {"state"}
+
+
+def test_a_valve_that_drains_its_tank_is_still_on_the_forward_path():
+    d = cs.Diagram()
+    d.add("inflow", b.Step())
+    d.add("net", b.Sum("+-"))
+    d.add("tank", b.Integrator())
+    d.add("setpoint", b.Step())
+    d.add("error", b.Sum("+-"))
+    d.add("valve", b.PID(-1.0))
+    d.connect("setpoint", "error.u1", "valve", "net.u2", "tank", "error.u2")
+    d.connect("inflow", "net.u1")
+    ((_, plan),) = lay_out([d])
+    assert plan.centres["error"][0] < plan.centres["valve"][0] < plan.centres["tank"][0]

@@ -122,3 +122,28 @@ def test_a_designs_figure_shows_its_history_and_leaves_matplotlibs_settings_alon
     assert "verified" in fig.axes[1].get_title()
     assert fig.axes[1].lines[0].get_xdata()[-1] == design.queries + design.check_queries
     assert dict(plt.rcParams) == settings
+
+
+def test_a_flood_of_events_is_counted_and_the_rare_ones_are_still_marked():
+    d = cs.Diagram()
+    d.add("fast", b.Sine(omega=200 * np.pi, phase=1))
+    d.add("slow", b.Ramp())
+    d.add("often", b.Crossing())
+    d.add("once", b.Crossing(2.5))
+    d.connect("fast", "often")
+    d.connect("slow", "once")
+    (ax,) = cs.simulate(d, 5).plot("slow").axes
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 0], [2.5])
+    assert "1,000 events not marked" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_by_default_the_plants_signals_come_before_gains():
+    d = cs.Diagram()
+    d.add("step", b.Step())
+    d.add("motor", b.TransferFunction([1], [1, 1]))
+    d.add("angle", b.Integrator())
+    d.connect("step", "motor", "angle")
+    for i in range(6):
+        d.connect("angle", d.add(f"gain{i}", b.Gain(i + 2)))
+    shown = [ax.get_ylabel() for ax in cs.simulate(d, 2).plot().axes]
+    assert shown[:3] == ["step", "motor", "angle"]
