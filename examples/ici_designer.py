@@ -40,6 +40,8 @@ for (state, effort), when in zip(axes[1:].T, (t < end, t >= end), strict=True):
     effort.set(xlim=span, ylabel="input", xlabel="time")
 axes[1, 0].set_title("Learning: one query a tick", pad=24)
 axes[1, 1].set_title("Recovery: the plant is reset to its warm start", pad=24)
+for ax in axes[1:, 0]:
+    ax.yaxis.set_major_formatter("{x:g}")
 axes[2, 1].legend(frameon=False)
 
 wiring = [(0, "designer")]
