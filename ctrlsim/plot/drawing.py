@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
@@ -34,6 +35,7 @@ _MOST_IN_NOTEBOOK = 100
 _LARGEST_FIGURE = 60.0
 """In inches. A larger drawing is scaled down; as SVG or PDF it can still be magnified."""
 _CHANGED = style.COLOURS[1]
+_SETTINGS = threading.Lock()
 
 
 def draw_diagram(diagram: Wired, ax: Axes | None = None) -> Figure:
@@ -80,7 +82,8 @@ def diagram_svg(diagram: Wired) -> str | None:
     fig = Figure(figsize=_inches(plan))  # not pyplot's, or the notebook would show it twice
     _paint(fig.add_axes((0, 0, 1, 1)), faces, plan)
     text = io.StringIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "ctrlsim"}):
+    # These settings cannot be given to savefig, and belong to the whole process.
+    with _SETTINGS, rc_context({"svg.fonttype": "none", "svg.hashsalt": "ctrlsim"}):
         fig.savefig(text, format="svg", facecolor="white", metadata={"Date": None})
     svg = text.getvalue().replace(f"'{FONT}'", f"'{FONT}', Verdana, sans-serif")
     return svg[svg.index("<svg") :]
