@@ -84,6 +84,7 @@ def crystal_clusters(
     plant.input_names = [f"force {c}" for c in (1, 2, 3)]
     plant.output_names = [f"mean velocity {c}" for c in (1, 2, 3)]
     plant.picture = partial(_picture, edges)
+    plant.places = np.c_[np.tile(np.arange(1, n + 1), 2), np.full(2 * n, np.nan)]
     return plant
 
 

@@ -73,6 +73,7 @@ def heat_flow(
     C = sp.vstack([kron(middle, low), kron(low, high), kron(high, high), kron(high, low)])
     plant = DescriptorPlant(A, B, E=kron(W, W), C=C, dt=dt, name="heat_flow")
     plant.picture = _picture
+    plant.places = (np.column_stack(np.divmod(np.arange(n * n), n)[::-1]) + 0.5) / n
     return plant
 
 

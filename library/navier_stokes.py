@@ -56,6 +56,8 @@ class Flow:
             name=name,
         )
         plant.picture = partial(_picture, self.points, self.components)
+        plant.places = np.full((plant.n_states, 2), np.nan)
+        plant.places[self.components] = self.points
         return plant
 
     def steady_state(self, reynolds: float, name: str) -> Array:

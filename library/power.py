@@ -44,6 +44,8 @@ def power_network(dt: float = 0.1) -> DescriptorPlant:
         data["A"], data["b"], E=data["E"], C=data["c"], D=data["d"], dt=dt, name="power_network"
     )
     plant.picture = partial(_picture, np.flatnonzero(plant.weights))
+    plant.places = np.full((plant.n_states, 2), np.nan)
+    plant.places[plant.weights > 0, 0] = np.arange(np.count_nonzero(plant.weights))
     return plant
 
 

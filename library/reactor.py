@@ -108,6 +108,7 @@ def _model(n: int, Da: float, Pe: float, gamma: float, beta: float, b: float) ->
     plant.input_names = ["feed concentration", "coolant temperature"]
     plant.output_names = ["outlet concentration", "outlet temperature"]
     plant.picture = _picture
+    plant.places = np.c_[np.tile(_grid(n), 2), np.full(2 * n, np.nan)]
     return plant
 
 

@@ -103,6 +103,8 @@ def swing_network(
     plant.input_names = [f"voltage set-point {i + 1}" for i in driven]
     plant.output_names = [f"speed {i + 1}" for i in driven]
     plant.picture = partial(_picture, m)
+    plant.places = np.full((plant.n_states, 2), np.nan)
+    plant.places[: 4 * m, 0] = np.tile(np.arange(1, m + 1), 4)
     return plant
 
 
