@@ -1,18 +1,16 @@
 import inspect
 import pkgutil
 import re
-import runpy
 from importlib import import_module
 
 import pytest
+from support.interface import listed_names
 from support.pages import PAGES, ROOT, steps
 
 import ctrlsim as cs
 
 PACKAGES = "analysis blocks diagram engine inference io library plant plot"
-LISTED = runpy.run_path(str(ROOT / "docs" / "hooks.py"))["listed_names"](
-    (ROOT / "docs" / "reference.md").read_text("utf-8")
-)
+LISTED = listed_names((ROOT / "docs" / "reference.md").read_text("utf-8"))
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ import inspect
 import json
 import pkgutil
 import re
+import runpy
 import sys
 from pathlib import Path
 from unittest import mock
@@ -17,12 +18,8 @@ from ctrlsim import cli
 
 PROTOCOLS = ("call", "getitem", "contains", "iter", "len", "enter", "exit", "array")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-
-
-def listed_names(reference):
-    cells = re.findall(r"^\|([^|]*)\|", reference, re.MULTILINE)
-    names = [name for cell in cells for name in re.findall(r"`([\w.]+)`", cell)]
-    return [f"ctrlsim.{name.removeprefix('cs.')}" for name in names]
+HOOKS = Path(__file__).parents[2] / "docs" / "hooks.py"
+listed_names = runpy.run_path(str(HOOKS))["listed_names"]
 
 
 def spelled(default):

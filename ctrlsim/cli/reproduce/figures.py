@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from ctrlsim.plant import Plant
 
 _CURVES = {
-    "projection_error": "answer outside the subspace",
-    "gain_change": "change of the gain",
+    "projection_error": "share of the answer that was new",
+    "gain_change": "relative change of the gain",
     "distance": "distance from x_ss, to its peak",
 }
 
