@@ -11,7 +11,7 @@ if _TYPE_CHECKING:
     from ctrlsim.blocks.designer import ICIDesigner
     from ctrlsim.blocks.equations import ODE, DifferenceEquation
     from ctrlsim.blocks.estimators import KalmanFilter, Observer
-    from ctrlsim.blocks.feedback import FeedbackGain
+    from ctrlsim.blocks.feedback import Controller, FeedbackGain
     from ctrlsim.blocks.filters import Derivative, LeadLag, LowPass, MovingAverage, Notch
     from ctrlsim.blocks.fmu import FMU
     from ctrlsim.blocks.integrator import Integrator
@@ -42,7 +42,7 @@ _FAMILIES = {
     "designer": ("ICIDesigner",),
     "equations": ("ODE", "DifferenceEquation"),
     "estimators": ("KalmanFilter", "Observer"),
-    "feedback": ("FeedbackGain",),
+    "feedback": ("Controller", "FeedbackGain"),
     "filters": ("Derivative", "LeadLag", "LowPass", "MovingAverage", "Notch"),
     "fmu": ("FMU",),
     "integrator": ("Integrator",),
@@ -67,6 +67,7 @@ __all__ = [
     "Chirp",
     "Clock",
     "Constant",
+    "Controller",
     "CoulombFriction",
     "Crossing",
     "DeadZone",

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ctrlsim._checks import Array, as_number, suggest
-from ctrlsim.blocks.feedback import FeedbackGain
+from ctrlsim.blocks.delays import Sampler
+from ctrlsim.blocks.feedback import Controller, FeedbackGain
 from ctrlsim.blocks.plant import PlantBlock
 from ctrlsim.diagram import Block, Change, Connect, Diagram, ResetState, SetParameter, Signal
 from ctrlsim.diagram.edits import Edit
@@ -39,6 +40,10 @@ class ICIDesigner(Block):
     For a discrete plant, the result is that of `stabilize` with the same arguments. It is in
     ``result.designs`` under the block's name.
 
+    With ``sensors=``, the method is ``"auto"`` and the gain block is a `Controller`, which gets
+    its design at the end. It may be fed with the plant's state or, for ``sensors="outputs"``, with
+    those outputs.
+
     A diagram does not show derivatives, so for a continuous plant the designer calls ``f`` itself;
     only those calls count as its queries. The trajectory of ``"ici"`` and ``"continf"`` is the
     diagram's own, with one sample a tick. ``"auto"`` and the check take no simulated time there.
@@ -46,7 +51,7 @@ class ICIDesigner(Block):
     Parameters
     ----------
     plant, gain : str
-        The names of a `PlantBlock` and a `FeedbackGain` in the same diagram.
+        The names of a `PlantBlock` and of a `FeedbackGain` or `Controller`, in the same diagram.
     method, max_queries, verify, seed, **options
         As in `stabilize`, but for the defaults.
     dt : float, optional
@@ -69,6 +74,8 @@ class ICIDesigner(Block):
         for name, value in (("plant", plant), ("gain", gain)):
             if not isinstance(value, str):
                 raise InputError(f"ICIDesigner's {name} is a block's name, not {value!r:.60}.")
+        if options.get("sensors") is not None and method == "ici":
+            method = "auto"
         self.plant, self.gain, self.method, self.options = plant, gain, method, options
         self.max_queries, self.verify, self.seed = max_queries, verify, seed
         self.period = None if dt is None else as_number(dt, "ICIDesigner's dt", above=0)
@@ -150,7 +157,17 @@ class _Experiment:
         block = _block(diagram, designer.plant, PlantBlock)
         self.plant, self._start = block.plant, block.initial_state()
         self._period = designer.sample_time(diagram)
-        self._check_gain(_block(diagram, designer.gain, FeedbackGain))
+        self._sensed = designer.options.get("sensors") is not None
+        self._gain = self._gain_block(diagram)
+        feed = diagram.wires.get(diagram.port(designer.gain, "input"))
+        if feed and isinstance(diagram[feed.block], Sampler):
+            feed = diagram.wires.get(diagram.port(feed.block, "input"))
+        self._from_state = str(feed) != f"{designer.plant}.y"
+        if self._sensed and not (self._from_state or _reads_outputs(designer)):
+            raise WiringError(
+                f"{designer.gain} is fed with the outputs of {designer.plant}, which are not the "
+                f"sensors of {self._name}. Feed it from its x, or use sensors='outputs'."
+            )
         self._targets = [str(to) for to, by in diagram.wires.items() if by.block == self._name]
         if not self._targets and not self._is_closed(diagram):
             raise WiringError(f"{self._name} drives nothing. Connect it to {designer.plant}.u.")
@@ -189,10 +206,14 @@ class _Experiment:
         self._waiting, self.finished = request is not None, request is None
 
         edits: list[Edit] = []
-        if (K := self.learner.K) is not None and K is not self._K:
-            edits.append(SetParameter(designer.gain, "K", K))
-            self._K = K
-        feedback = K is not None and (request is None or request.feedback)
+        if self._sensed:
+            edits += self._hand_over() if request is None else []
+            feedback = bool(edits)
+        else:
+            if (K := self.learner.K) is not None and K is not self._K:
+                edits.append(SetParameter(designer.gain, _parameter(self._gain), K))
+                self._K = K
+            feedback = K is not None and (request is None or request.feedback)
         if (driver := designer.gain if feedback else self._name) != self._driver:
             edits += [Connect(driver, target) for target in self._targets]
             self._driver = driver
@@ -218,19 +239,44 @@ class _Experiment:
             self.learner.tell(sample.y, calls=sample.calls)
         return request
 
-    def _check_gain(self, gain: FeedbackGain) -> None:
+    def _hand_over(self) -> list[Edit]:
+        """Return the edits that give the controller block its design, if one was found."""
+        design, name = self.learner.design(), self._designer.gain
+        settings = {"design": design, "from_state": self._from_state} if design.law else {}
+        return [SetParameter(name, *setting) for setting in settings.items()]
+
+    def _gain_block(self, diagram: Diagram) -> FeedbackGain | Controller:
+        """Return the block that is to close the loop, if it can."""
+        named = self._designer.gain
+        is_controller = named in diagram and isinstance(diagram[named], Controller)
+        gain: FeedbackGain | Controller
+        if is_controller or self._sensed:
+            gain = _block(diagram, named, Controller)
+        else:
+            gain = _block(diagram, named, FeedbackGain)
         for name in ("x_ss", "u_ss"):
             wanted, given = getattr(self.plant, name), getattr(gain, name)
+            if given is None:
+                given = getattr(getattr(gain, "design", None), name, None)
             if not np.array_equal(np.zeros_like(wanted) if given is None else given, wanted):
                 raise WiringError(
                     f"{self._designer.gain} has another {name} than {self._designer.plant}. "
-                    "Build it as FeedbackGain(x_ss=plant.x_ss, u_ss=plant.u_ss)."
+                    f"Build it as {type(gain).__name__}(x_ss=plant.x_ss, u_ss=plant.u_ss)."
                 )
+        return gain
 
     def _is_closed(self, diagram: Diagram) -> bool:
         gain = self._designer.gain
         drives = any(source.block == gain for source in diagram.wires.values())
-        return drives and _block(diagram, gain, FeedbackGain).K is not None
+        return drives and getattr(self._gain, _parameter(self._gain)) is not None
+
+
+def _parameter(gain: FeedbackGain | Controller) -> str:
+    return "design" if isinstance(gain, Controller) else "K"
+
+
+def _reads_outputs(designer: ICIDesigner) -> bool:
+    return isinstance(designer.options["sensors"], str)
 
 
 def _block(diagram: Diagram, name: str, kind: type[B]) -> B:

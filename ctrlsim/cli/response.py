@@ -17,6 +17,7 @@ from ctrlsim.cli.destinations import FIGURES, check_file
 from ctrlsim.cli.output import save_figure
 from ctrlsim.errors import InputError, PlantError, SimulationError
 from ctrlsim.inference.design import Design, inputs_tried
+from ctrlsim.inference.law import Law, as_law
 from ctrlsim.plant import Plant
 
 if TYPE_CHECKING:
@@ -49,11 +50,11 @@ def draw(plant: Plant, design: Design, poles: list[complex], path: Path, steps: 
     before = plant.queries
     step, count = _horizon(plant, design, poles)
     start, count = _start(plant, design, step), steps or count
-    loops = {"Open loop": np.zeros((plant.n_inputs, plant.n_states))}
-    if design.K is not None:
-        loops[f"Closed loop ({design.verdict})"] = design.K
-    runs = {title: _run(plant, K, start, step, count) for title, K in loops.items()}
-    save_figure(lambda: _figure(plant, runs), path)
+    loops = {"Open loop": as_law(None, plant)}
+    if design.law is not None:
+        loops[f"Closed loop ({design.verdict})"] = design.law
+    runs = {title: _run(plant, law, start, step, count) for title, law in loops.items()}
+    save_figure(lambda: _figure(plant, design, runs), path)
     return plant.queries - before
 
 
@@ -81,15 +82,14 @@ def _start(plant: Plant, design: Design, step: float) -> Array:
     return plant(plant.x_ss, u) if plant.dt else np.asarray(integrate(plant, plant.x_ss, u, step))
 
 
-def _run(plant: Plant, K: Array, start: Array, step: float, count: int) -> _Run:
+def _run(plant: Plant, law: Law, start: Array, step: float, count: int) -> _Run:
     rows: list[tuple[Array, Array, float]] = []
     y_ss = plant.output(plant.x_ss, plant.u_ss)
     outputs_shown, inputs_shown = _shown(y_ss.size), _shown(plant.n_inputs)
-    states = _stepped(plant, K, start) if plant.dt else _simulated(plant, K, start, step, count)
+    states = _stepped(plant, law, start) if plant.dt else _simulated(plant, law, start, step, count)
     # An unstable loop may leave the region where the simulator works.
     with suppress(PlantError), np.errstate(all="ignore"):
-        for x in itertools.islice(states, count):
-            u = plant.u_ss - K @ (x - plant.x_ss)
+        for x, u in itertools.islice(states, count):
             distance = math.sqrt(plant.weights @ (x - plant.x_ss) ** 2)
             y = plant.output(x, u) - y_ss
             rows.append((y[outputs_shown], (u - plant.u_ss)[inputs_shown], distance))
@@ -107,39 +107,50 @@ def _shown(count: int) -> Array:
     return (2 * np.arange(lines) + 1) * count // (2 * lines)
 
 
-def _stepped(plant: Plant, K: Array, x: Array) -> Iterator[Array]:
+def _stepped(plant: Plant, law: Law, x: Array) -> Iterator[tuple[Array, Array]]:
+    z = np.zeros(law.order)
     while True:
-        yield x
-        x = plant(x, plant.u_ss - K @ (x - plant.x_ss))
+        u, z = law.act(plant, x, z)
+        yield x, u
+        x = plant(x, u)
 
 
-def _simulated(plant: Plant, K: Array, x: Array, step: float, count: int) -> Iterator[Array]:
+def _simulated(
+    plant: Plant, law: Law, x: Array, step: float, count: int
+) -> Iterator[tuple[Array, Array]]:
     from ctrlsim.cli.loops import closed_loop
     from ctrlsim.engine import simulate
 
-    loop = closed_loop(plant, K, x)
+    loop = closed_loop(plant, law, x)
     times = step * np.arange(count)
     # Errors count against the small distance from rest, not against the state's own size.
     moved, size = np.abs(x - plant.x_ss)[plant.weights > 0].max(), np.abs(x).max()
     rtol, atol = max(1e-4 * moved / (size or 1), 1e-12), 1e-6 * moved or 1e-12
     try:
-        result = simulate(loop, times[-1], t_eval=times, record=["plant.x"], rtol=rtol, atol=atol)
+        result = simulate(
+            loop, times[-1], t_eval=times, record=["plant.x", "gain"], rtol=rtol, atol=atol
+        )
     except SimulationError as error:
         if isinstance(error, KeyboardInterrupt) or error.result is None:
             raise
         result = error.result
-    yield from np.atleast_2d(result["plant.x"]).T
+    yield from zip(*(np.atleast_2d(result[name]).T for name in ("plant.x", "gain")), strict=True)
 
 
-def _figure(plant: Plant, runs: dict[str, _Run]) -> Figure:
+def _figure(plant: Plant, design: Design, runs: dict[str, _Run]) -> Figure:
     from ctrlsim.plot import style
 
-    fig, axes = style.figure(3, len(runs), size=(5 * len(runs), 7), sharex=True, squeeze=False)
+    # The sensors get a third column, unless they are the outputs, which are drawn anyway.
+    marked = design.law is not None and design.sensors is not None and design.law.y_ss is None
+    width = 5 * len(runs) + 6 * marked
+    fig, axes = style.figure(3, len(runs), size=(width, 7), sharex=True, squeeze=False)
     output_labels = _labels("y", plant.output_names, plant.output(plant.x_ss, plant.u_ss).size)
     input_labels = _labels("u", plant.input_names, plant.n_inputs)
     # A fixed layout draws in half the time.
     fig.set_layout_engine(None)
-    fig.subplots_adjust(0.22 / len(runs), 0.07, 0.98, 0.9, wspace=0.25, hspace=0.18)
+    fig.subplots_adjust(1.1 / width, 0.07, 4.9 * len(runs) / width, 0.9, wspace=0.25, hspace=0.18)
+    if marked:
+        design.plot_sensors(plant, fig.add_axes((10.7 / width, 0.25, 4.2 / width, 0.5)))
     for (outputs, inputs, distance), (title, run) in zip(axes.T, runs.items(), strict=True):
         outputs.set_title(title)
         outputs.plot(run.t, run.outputs, label=output_labels)

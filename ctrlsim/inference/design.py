@@ -11,30 +11,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlsim import __version__
-from ctrlsim._checks import Array, as_matrix, as_vector
+from ctrlsim._checks import Array, as_matrix, as_vector, counted
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.inference import storage
-from ctrlsim.inference.findings import Check, Step, Subspace, Verdict, figures, table
+from ctrlsim.inference.findings import (
+    ACTUATOR_GAINS,
+    Check,
+    Step,
+    Subspace,
+    Verdict,
+    figures,
+    table,
+)
 from ctrlsim.inference.law import Law
 from ctrlsim.inference.recovery import Recovery, recovery
-from ctrlsim.io.atomic import PathLike, as_path, atomic_write
-from ctrlsim.io.c99 import feedback_source
+from ctrlsim.io.atomic import PathLike
 from ctrlsim.plant import Plant, as_plant
 from ctrlsim.plant.adapt import PlantLike
 
 if TYPE_CHECKING:
     import control
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A state feedback ``u = u_ss − K (x − x_ss)``, with its verdict and its history.
+    """A state feedback, or a controller on sensors, with its verdict and its history.
 
     Attributes
     ----------
     K : ndarray or None
-        The gain, (inputs, states); None where none was found.
+        The gain of ``u = u_ss − K (x − x_ss)``, (inputs, states). None where none was found, and
+        with ``sensors=``: see `controller`, `sensors` and `y_ss`.
     x_ss, u_ss, dt, weights
         The plant's operating point, sampling time and inner product.
     method : str
@@ -51,6 +60,9 @@ class Design:
     check : Check or None
         The check's figures.
     history : tuple of Step
+    margins : ndarray or None
+        For each input, the least and the greatest factor on it alone with which the loop stays
+        stable, (inputs, 2). It is estimated from what was learned, and is no part of the verdict.
     """
 
     K: Array | None
@@ -71,41 +83,61 @@ class Design:
     _subspace: Subspace | None = None
     _plant: Plant | None = None
     _controller: Law | None = None
+    margins: Array | None = None
 
     @property
     def law(self) -> Law | None:
         """The feedback as ctrlsim's other parts take it; None where none was found."""
         return self._controller if self.K is None else Law.static(self.K, self.dt)
 
-    def save(self, path: PathLike) -> None:
+    @property
+    def sensors(self) -> Array | None:
+        """The matrix ``C`` of ``y − y_ss = C (x − x_ss)``; None for a state feedback."""
+        return None if self._controller is None else self._controller.sensors
+
+    @property
+    def y_ss(self) -> Array | None:
+        """What the sensors read at the steady state; None for a state feedback."""
+        law = self._controller
+        return None if law is None else law.readings(self.x_ss, self.u_ss)
+
+    @property
+    def controller(self) -> control.StateSpace | None:
+        """The controller from ``y − y_ss`` to ``u − u_ss``. A state feedback reads ``x``."""
+        return None if self.law is None else self.law.system()
+
+    def save(self, path: PathLike, *, dt: float | None = None) -> None:
         """Write the design to a file.
 
         Parameters
         ----------
         path : path
-            ``.npz`` or ``.mat`` for `load_design`, or ``.c`` for the controller as a C99 function.
+            ``.npz`` or ``.mat`` for `load_design`, or ``.c`` for the controller in C99. One that
+            reads sensors also gets its header ``.h``.
+        dt : float, optional
+            The period at which the C code of a continuous controller with states will be called.
+            By default at most a twentieth of its shortest time constant.
         """
-        if storage.suffix(path) != ".c":
-            storage.write(self, path)
+        is_c, law = storage.suffix(path) == ".c", self._controller
+        if dt is not None and not (is_c and law and law.order and not self.dt):
+            raise InputError("dt is only for the C code of a continuous controller with states.")
+        if not is_c:
+            storage.write(self, path, {} if law is None else {"y_ss": self.y_ss})
             return
-        timing = f"Call it every {self.dt!r} units of time, and hold u in between."
         notes = [
             f"Verdict: {self.verdict}. {self.reason}",
             f"Method {self.method}, seed {self.seed}, ctrlsim {__version__}.",
-            timing if self.dt else "It is for continuous time: call it much faster than the loop.",
         ]
-        K = self._law_to("export").gain
-        with atomic_write(path) as file:
-            source = feedback_source(as_path(path).stem, K, self.x_ss, self.u_ss, notes)
-            file.write(source.encode("ascii"))
+        storage.write_c(self._law_to("export"), self.x_ss, self.u_ss, path, dt, notes)
 
     def to_control(self) -> control.NonlinearIOSystem:
-        """Return the controller as a python-control system from the state to the input.
+        """Return the controller as a python-control system from ``x``, or the sensors, to ``u``.
 
         Returns
         -------
         control.StateSpace or control.NonlinearIOSystem
-            The second where the law has a constant term.
+            The second where the law has a constant term. Its signals are whole values, unlike
+            those of `controller`.
         """
         return self._law_to("export").to_control(self.x_ss, self.u_ss)
 
@@ -162,6 +194,25 @@ class Design:
 
         return plot_convergence(self)
 
+    def plot_sensors(self, plant: PlantLike | None = None, ax: Axes | None = None) -> Axes:
+        """Mark the sensors on the plant's picture of the least stable mode that was learned.
+
+        Parameters
+        ----------
+        plant : Plant, optional
+            Needed if the design was loaded from a file.
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        from ctrlsim.inference.sensors.marks import plot_sensors
+
+        if self.sensors is None:
+            raise InputError("This design has no sensors. Ask for some with stabilize(sensors=).")
+        return plot_sensors(self._own_plant(plant), self.sensors, self._subspace, ax)
+
     def _law_to(self, verb: str) -> Law:
         if self.law is None:
             raise InputError(f"This design has no gain to {verb}. {self.reason}".strip())
@@ -178,6 +229,36 @@ class Design:
             )
         return plant
 
+    def _law_rows(self) -> list[tuple[str, str]]:
+        if self.K is not None:
+            p, n = self.K.shape
+            return [("gain", f"{p} × {n:,}, for u = u_ss − K (x − x_ss)")]
+        if (law := self._controller) is None:
+            return [("gain", "none")]
+        p, m = law.D.shape
+        ports = f"from {counted(m, 'sensor')} to {counted(p, 'input')}"
+        return [
+            ("control", f"a linear controller with {counted(law.order, 'state')}, {ports}"),
+            ("sensors", law.describe_sensors(self._plant.state_names if self._plant else None)),
+        ]
+
+    def _margin_rows(self) -> list[tuple[str, str]]:
+        if self.margins is None or self.law is None or not self.law.gain.any():
+            return []
+        low, high = self.margins[:, 0].max(), self.margins[:, 1].min()
+        span = f"{low:.3g} to {high:.3g} times" if high < math.inf else f"{low:.3g} times or more"
+        which = "the input" if len(self.margins) == 1 else "any one input"
+        rows = [("margin", f"{which} may be {span} as strong as in the simulator (estimated)")]
+        weak, strong = ACTUATOR_GAINS
+        thin = np.flatnonzero((self.margins[:, 0] > weak) | (self.margins[:, 1] < strong))
+        if thin.size:
+            names = self._plant.input_names if self._plant else None
+            listed = ", ".join(names[j] if names else f"u[{j}]" for j in thin)
+            remedy = "other weights Q and R" if self.K is not None else "more or other sensors"
+            thinness = f"The margin is thin: a small error in {listed} can make the loop unstable."
+            rows.append(("warning", f"{thinness} Try {remedy}, or another actuator."))
+        return rows
+
     def __str__(self) -> str:
         time = f"dt = {self.dt:g}" if self.dt else "continuous time"
         spent = f"{self.queries:,} to learn, {self.check_queries:,} to check"
@@ -185,19 +266,19 @@ class Design:
             spent += f" ({self.samples:,} samples)"
         if self.adjoint_calls:
             spent += f", and {self.adjoint_calls:,} calls of the adjoint"
-        gain = "none"
-        if self.K is not None:
-            gain = f"{self.K.shape[0]} × {self.K.shape[1]:,}, for u = u_ss − K (x − x_ss)"
         return table(
             ("verdict", f"{self.verdict}. {self.reason}"),
             ("method", f"{self.method}, seed {self.seed}, {time}"),
-            ("gain", gain),
+            *self._law_rows(),
             ("queries", spent),
             *(figures(self.check) if self.check else ()),
+            *self._margin_rows(),
         )
 
     def __repr__(self) -> str:
         gain = "no gain" if self.K is None else f"K {self.K.shape[0]}×{self.K.shape[1]}"
+        if (law := self._controller) is not None:
+            gain = f"order {law.order} on {counted(law.D.shape[1], 'sensor')}"
         spent = f"{self.queries} + {self.check_queries} queries"
         return f"<Design by {self.method}: {gain}, {self.verdict}, {spent}>"
 
@@ -240,6 +321,8 @@ def load_design(path: PathLike) -> Design:
         as_vector(design.weights, "weights", n)
         if design.K is not None:
             as_matrix(design.K, "K", p, n)
+        if design._controller is not None:
+            design._controller.require_shapes(n, p)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         problem = f"it has no {error}" if isinstance(error, KeyError) else error
         raise FileError(f"The design in {path} is damaged: {problem}") from error

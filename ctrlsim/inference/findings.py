@@ -10,6 +10,8 @@ from typing import Literal, TypeAlias
 from ctrlsim._checks import Array
 
 Verdict: TypeAlias = Literal["verified", "refuted", "inconclusive", "unchecked"]
+ACTUATOR_GAINS = (0.8, 1.25)
+"""An actuator may well be this weak or strong. A margin that does not span these is thin."""
 
 
 @dataclass(frozen=True)

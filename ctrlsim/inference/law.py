@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Protocol, TypeAlias
@@ -9,12 +12,15 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array, as_matrix, dense
+from ctrlsim._checks import Array, as_matrix, as_number, as_vector, dense
 from ctrlsim.errors import InputError
 from ctrlsim.plant import Plant
 
 if TYPE_CHECKING:
     import control
+
+SAMPLE_SHARE = 0.05
+"""Holding for this share of a time constant costs under two degrees of phase there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +92,46 @@ class Law:
         y = x_ss if self.sensors is None else self.sensors @ x_ss
         return y if self.direct is None else y + self.direct @ u_ss
 
+    def sampled(self, dt: float | None) -> Law:
+        """Return a continuous law for readings that are held for ``dt``; by default briefly."""
+        import scipy.linalg
+
+        r, m = self.B.shape
+        if dt is None:
+            fastest = np.abs(np.linalg.eigvals(self.A)).max() or 1.0
+            dt = 10.0 ** math.floor(math.log10(SAMPLE_SHARE / fastest))
+        dt = as_number(dt, "dt", above=0)
+        step = scipy.linalg.expm(
+            dt * np.vstack([np.hstack([self.A, self.B]), np.zeros((m, r + m))])
+        )
+        return dataclasses.replace(self, A=step[:r, :r], B=step[:r, r:], dt=dt)
+
+    def describe_sensors(self, names: Sequence[str] | None = None) -> str:
+        """Say what the law reads, given the states' names."""
+        if self.sensors is None:
+            return "the whole state"
+        if self.y_ss is not None:
+            return "the plant's outputs"
+        if (states := single_states(self.sensors)) is None:
+            return "the rows of the matrix that was given"
+        return ", ".join(names[i] if names else f"x[{i}]" for i in states)
+
+    def require_shapes(self, states: int, inputs: int) -> None:
+        """Refuse a law on sensors whose matrices are not finite, or do not fit together."""
+        r, m = self.order, len(as_matrix(self.sensors, "the sensors", columns=states))
+        shapes = {
+            "A": (r, r),
+            "B": (r, m),
+            "C": (inputs, r),
+            "D": (inputs, m),
+            "direct": (m, inputs),
+        }
+        for name, shape in shapes.items():
+            if (matrix := getattr(self, name)) is not None:
+                as_matrix(matrix, f"the controller's {name}", *shape)
+        if self.y_ss is not None:
+            as_vector(self.y_ss, "y_ss", m)
+
     def system(self) -> control.StateSpace:
         """Return the law as a python-control system, from deviations to deviations."""
         import control
@@ -115,6 +161,13 @@ class Law:
             outputs=linear.output_labels,
             states=linear.state_labels or None,
         )
+
+
+def single_states(sensors: Array) -> Array | None:
+    """Return the states that the sensors read, if each reads just one, as it is."""
+    states = np.abs(sensors).argmax(axis=1)
+    alone = np.count_nonzero(sensors) == len(sensors)
+    return states if alone and (sensors[np.arange(len(sensors)), states] == 1).all() else None
 
 
 def _affine(

@@ -1,4 +1,4 @@
-"""A design in a file.
+"""A design in a file, or in C.
 
 A file has one entry for each field of `Design`, but its plant. A record within it, such as the
 check, is stored field by field (``check.radius``), and the history column by column. A field
@@ -16,10 +16,13 @@ from typing import TypeVar
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim.inference.law import Law
+from ctrlsim.io import c99
 from ctrlsim.io.archive import ARCHIVES, read_archive, suffix_of, write_archive
-from ctrlsim.io.atomic import PathLike, check_writable
+from ctrlsim.io.atomic import PathLike, as_path, atomic_write, check_writable
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 may hold ``controller.*`` and ``y_ss`` in place of ``K``, and the verdict "marginal"."""
 T = TypeVar("T")
 
 
@@ -34,9 +37,32 @@ def check_destination(path: PathLike) -> None:
     check_writable(path)
 
 
-def write(design: object, path: PathLike) -> None:
+def write(design: object, path: PathLike, extra: dict[str, object]) -> None:
     """Write a design to ``.npz`` or ``.mat``. Where there is no gain, ``K`` is empty."""
-    write_archive(path, "design", FORMAT, {"K": np.empty((0, 0)), **_entries(design, "")})
+    write_archive(path, "design", FORMAT, {"K": np.empty((0, 0)), **_entries(design, ""), **extra})
+
+
+def write_c(
+    law: Law, x_ss: Array, u_ss: Array, path: PathLike, dt: float | None, notes: list[str]
+) -> None:
+    """Write a law as C99. A continuous one with states is sampled every ``dt``."""
+    path, timing = as_path(path), "It is for continuous time: call it much faster than the loop."
+    if law.order and not law.dt:
+        law = law.sampled(dt)
+        notes = [*notes, "The verdict is about the continuous controller, which is sampled here."]
+    if law.dt:
+        timing = f"Call it every {law.dt!r} units of time, and hold u in between."
+    if law.sensors is None:
+        texts = {path: c99.feedback_source(path.stem, law.gain, x_ss, u_ss, [*notes, timing])}
+    else:
+        notes = [*notes, timing, f"The sensors, in order: {law.describe_sensors()}."]
+        header = path.with_suffix(".h")
+        matrices, y_ss = (law.A, law.B, law.C, law.D), law.readings(x_ss, u_ss)
+        sources = c99.controller_source(header.name, matrices, y_ss, u_ss, law.dt, notes)
+        texts = dict(zip((header, path), sources, strict=True))
+    for file_path, text in texts.items():
+        with atomic_write(file_path) as file:
+            file.write(text.encode("ascii"))
 
 
 def read(path: PathLike) -> dict[str, Array]:

@@ -1,0 +1,1 @@
+"""Output feedback: a controller of a few states, on a few sensors. See docs/sensors.md."""

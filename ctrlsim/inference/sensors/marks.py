@@ -1,0 +1,65 @@
+"""A design's sensors on its plant's picture."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctrlsim._checks import Array
+from ctrlsim.inference.findings import Subspace
+from ctrlsim.inference.law import single_states
+from ctrlsim.numerics.stability import growth
+from ctrlsim.plant import Plant
+from ctrlsim.plot import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_sensors(plant: Plant, sensors: Array, data: Subspace | None, ax: Axes | None) -> Axes:
+    """Draw the least stable mode, and number each sensor at the middle of what it reads."""
+    weights = np.abs(sensors) / (np.abs(sensors).sum(axis=1, keepdims=True) + 1e-300)
+    if plant.picture is not None and plant.places is None:
+        # The picture alone knows where its states are, so it draws the sensors as a state.
+        ax = plant.plot_state(weights.sum(axis=0), ax)
+        ax.set_title("What the sensors read")
+        return ax
+    shown = plant.x_ss if data is None else _least_stable(data, plant.dt)
+    ax = plant.plot_state(shown, ax)
+    ax.set_title(f"Sensors, on the {'steady state' if data is None else 'least stable mode'}")
+    places = np.column_stack([np.arange(shown.size), shown])
+    if plant.picture is not None and plant.places is not None:
+        places = plant.places
+    states = single_states(sensors)
+    labels: dict[tuple[float, ...], tuple[float, float, list[str]]] = {}
+    for i, row in enumerate(weights):
+        x, y = row[row > 0] @ places[row > 0]
+        if row.any() and np.isfinite(x):
+            # Sensors that the eye cannot tell apart share one label.
+            spot = tuple(np.nan_to_num(_on_axes(ax, x, y) // 0.04))
+            name = f"y[{i}]" if states is None else f"x[{states[i]}]"
+            labels.setdefault(spot, (x, y, []))[2].append(name)
+    for x, y, names in labels.values():
+        _mark(ax, x, y, "\n".join(names))
+    return ax
+
+
+def _least_stable(data: Subspace, dt: float) -> Array:
+    values, vectors = np.linalg.eig(data.Y @ np.linalg.pinv(data.X))
+    mode = data.V @ vectors[:, np.argmax(growth(values, dt))]
+    return (mode / mode[np.abs(mode).argmax()]).real
+
+
+def _on_axes(ax: Axes, x: float, y: float) -> Array:
+    return np.array([x / np.ptp(ax.get_xlim()), y / np.ptp(ax.get_ylim())])
+
+
+def _mark(ax: Axes, x: float, y: float, label: str) -> None:
+    if np.isnan(y):
+        ax.axvline(x, color=style.INK, linestyle=":", linewidth=1)
+        y = float(np.dot(ax.get_ylim(), [0.8, 0.2]))
+    else:
+        ax.plot(x, y, "o", color="white", markeredgecolor=style.INK, zorder=5, clip_on=False)
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    ax.annotate(label, (x, y), (5, 5), textcoords="offset points", size="small", bbox=box)
