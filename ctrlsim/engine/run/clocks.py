@@ -8,6 +8,7 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
+from ctrlsim.diagram.block import parameters_of
 from ctrlsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -75,12 +76,22 @@ class Edges:
     def __init__(self, nodes: Iterable[Node], namespace: Namespace) -> None:
         self.namespace = namespace
         self.coming = {node: -math.inf for node in nodes if node.next_edge}
+        # Those whose next edge depends on their state are asked after each instant.
+        self.stateful = [n for n in self.coming if "x" in parameters_of(n.block.next_edge)[0]]  # type: ignore[attr-defined]
         self.next_time = -math.inf if self.coming else math.inf
 
     def forget(self, node: Node) -> None:
         """Ask a block anew, because its parameters have changed."""
         if node in self.coming:
             self.coming[node] = self.next_time = -math.inf
+
+    def follow_states(self, t: float) -> None:
+        """Ask the blocks whose edges depend on their state, once that has settled."""
+        for node in self.stateful:
+            if node.next_edge and node.state:
+                self.coming[node] = float(node.next_edge(t, node.state.get(self.namespace)))
+                self.next_time = min(self.coming.values())
+                self.namespace["piece_end"] = math.nextafter(self.next_time, -math.inf)
 
     def advance(self, t: float) -> None:
         """Pass the edges at ``t``."""
@@ -90,6 +101,9 @@ class Edges:
         start = t
         for node, edge in self.coming.items():
             if edge > latest or node.next_edge is None:
+                continue
+            if node in self.stateful:
+                self.coming[node] = math.inf
                 continue
             passed = t
             while edge <= latest:

@@ -204,6 +204,7 @@ class Scheduler:
             self.stopped_by = self.stopped_by or min(watch.stops, default=None)
             edits, watch.edits, watch.stops, flips = watch.edits, [], [], []
             if not edits:
+                self.edges.follow_states(flow.t)
                 return
             self._edit(edits)
         raise SimulationError(f"{edits[0][0]} keeps asking for edits at this one instant.")
