@@ -16,25 +16,18 @@ if _TYPE_CHECKING:
     from ctrlsim.blocks.fmu import FMU
     from ctrlsim.blocks.integrator import Integrator
     from ctrlsim.blocks.linear import StateSpace, TransferFunction, ZeroPoleGain
+    from ctrlsim.blocks.logic import Compare, Counter, Logic
     from ctrlsim.blocks.mechanical import Backlash, CoulombFriction, StickSlip
     from ctrlsim.blocks.monitors import Crossing, Stop
     from ctrlsim.blocks.noise import PRBS, Noise
     from ctrlsim.blocks.nonlinear import DeadZone, Quantizer, RateLimit, Relay, Saturation
     from ctrlsim.blocks.pid import PID
     from ctrlsim.blocks.plant import PlantBlock
+    from ctrlsim.blocks.pwm import PWM
     from ctrlsim.blocks.routing import Demux, Mux, Select, Switch
-    from ctrlsim.blocks.sources import (
-        Chirp,
-        Clock,
-        Constant,
-        Pulse,
-        Ramp,
-        Samples,
-        Sine,
-        Square,
-        Step,
-    )
+    from ctrlsim.blocks.sources import Chirp, Clock, Constant, Ramp, Samples, Sine, Step
     from ctrlsim.blocks.tables import GainSchedule, Lookup, Lookup2D
+    from ctrlsim.blocks.waves import Pulse, Sawtooth, Square, Triangle
 
 _FAMILIES = {
     "arithmetic": ("Function", "Gain", "Product", "Sum"),
@@ -47,15 +40,18 @@ _FAMILIES = {
     "fmu": ("FMU",),
     "integrator": ("Integrator",),
     "linear": ("StateSpace", "TransferFunction", "ZeroPoleGain"),
+    "logic": ("Compare", "Counter", "Logic"),
     "mechanical": ("Backlash", "CoulombFriction", "StickSlip"),
     "monitors": ("Crossing", "Stop"),
     "noise": ("PRBS", "Noise"),
     "nonlinear": ("DeadZone", "Quantizer", "RateLimit", "Relay", "Saturation"),
     "pid": ("PID",),
     "plant": ("PlantBlock",),
+    "pwm": ("PWM",),
     "routing": ("Demux", "Mux", "Select", "Switch"),
-    "sources": ("Chirp", "Clock", "Constant", "Pulse", "Ramp", "Samples", "Sine", "Square", "Step"),
+    "sources": ("Chirp", "Clock", "Constant", "Ramp", "Samples", "Sine", "Step"),
     "tables": ("GainSchedule", "Lookup", "Lookup2D"),
+    "waves": ("Pulse", "Sawtooth", "Square", "Triangle"),
 }
 _FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in names}
 __all__ = [
@@ -63,12 +59,15 @@ __all__ = [
     "ODE",
     "PID",
     "PRBS",
+    "PWM",
     "Backlash",
     "Chirp",
     "Clock",
+    "Compare",
     "Constant",
     "Controller",
     "CoulombFriction",
+    "Counter",
     "Crossing",
     "DeadZone",
     "Delay",
@@ -83,6 +82,7 @@ __all__ = [
     "Integrator",
     "KalmanFilter",
     "LeadLag",
+    "Logic",
     "Lookup",
     "Lookup2D",
     "LowPass",
@@ -101,6 +101,7 @@ __all__ = [
     "Sampler",
     "Samples",
     "Saturation",
+    "Sawtooth",
     "Select",
     "Sine",
     "Square",
@@ -111,6 +112,7 @@ __all__ = [
     "Sum",
     "Switch",
     "TransferFunction",
+    "Triangle",
     "UnitDelay",
     "ZeroPoleGain",
 ]

@@ -16,6 +16,8 @@ from ctrlsim.blocks._parameters import as_signal
 from ctrlsim.diagram import Change, Signal
 
 DIRECTIONS = {"rising": 1, "falling": -1, "either": 0}
+UNSEEN = -1.0
+"""Stands for the last truth value of a signal that has not been sampled yet."""
 RATE_MARGIN = 1e-6
 """The relative margin on an input's slope, which the engine finds by a finite difference."""
 
@@ -33,6 +35,12 @@ def change(mode: Signal, new_mode: Signal, x: Signal = None, new_x: Signal = Non
 def _differ(old: Signal, new: Signal) -> bool:
     different = old != new
     return bool(different.any() if isinstance(different, np.ndarray) else different)
+
+
+def is_edge(edge: str, was: Signal, high: Signal) -> Signal:
+    """Return 1 where a truth value, which ``was`` 1, 0 or `UNSEEN`, has changed in this way."""
+    rose, fell = (1.0 * high) * (was == 0), (1.0 - high) * (was > 0)
+    return rose if edge == "rising" else fell if edge == "falling" else rose + fell
 
 
 def jumped(before: Signal, after: Signal) -> Signal:

@@ -104,10 +104,10 @@ def _only(value: float | Array) -> Signal:
     return float(value.item()) if value.size else value
 
 
-def choice(block: Block, name: str, *choices: str | None) -> None:
+def choice(block: Block, name: str, *choices: str | bool | None) -> None:
     """Check that a parameter is one of the choices."""
     value = getattr(block, name)
-    if not isinstance(value, str | None) or value not in choices:
+    if not isinstance(value, str | bool | None) or value not in choices:
         advice = suggest(str(value), map(str, choices))
         raise InputError(f"{label(block, name)} cannot be {value!r:.80}. {advice}")
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from dataclasses import KW_ONLY, dataclass, field
-from fractions import Fraction
 from typing import Literal
 
 import numpy as np
@@ -14,7 +13,6 @@ from ctrlsim._checks import Array, as_array
 from ctrlsim.blocks._parameters import choice, increasing, label, numbers, signals, store
 from ctrlsim.diagram import Block, Signal
 from ctrlsim.diagram.block import Method
-from ctrlsim.engine.run.clocks import rational
 from ctrlsim.errors import InputError
 
 
@@ -93,113 +91,6 @@ class Ramp(Block):
 
     def output(self, t: float, piece: float) -> Signal:
         return self.before + self.slope * (0.0 if piece < self.time else t - self.time)
-
-
-class _Train:
-    """The intervals ``[start, start + length) + k * period``, for ``k = 0, 1, …``.
-
-    Edges are worked out in whole numbers, so that three periods of 0.1 end at the tick 0.3.
-    """
-
-    def __init__(self, start: Fraction, length: Fraction, period: Fraction) -> None:
-        self.unit = math.lcm(start.denominator, length.denominator, period.denominator)
-        self.start, self.length, self.period = (int(v * self.unit) for v in (start, length, period))
-
-    def after(self, t: float) -> tuple[float, bool]:
-        """Return the first edge after ``t``, and whether ``t`` is within an interval."""
-        rise = self.start
-        if self.period:
-            cycles = (t - self.start / self.unit) / (self.period / self.unit)
-            rise += max(math.floor(cycles) - 1, 0) * self.period
-        while True:
-            if t < (edge := rise / self.unit):
-                return edge, False
-            if t < (edge := (rise + self.length) / self.unit):
-                return edge, True
-            if not self.period:
-                return math.inf, False
-            rise += self.period
-
-
-def _rational(value: float) -> Fraction:
-    return rational(value) if value >= 0 else -rational(-value)
-
-
-@dataclass(frozen=True, eq=False)
-class Pulse(Block):
-    """A pulse: ``y = amplitude`` for ``time ≤ t < time + duration``, and 0 otherwise.
-
-    However short it is, the solver never steps over it.
-
-    Parameters
-    ----------
-    time, duration : float
-    amplitude : float or array_like
-    period : float, optional
-        With it, the pulse repeats.
-    """
-
-    time: float = 0.0
-    duration: float = 1.0
-    amplitude: Signal = 1.0
-    _: KW_ONLY
-    period: float | None = None
-    _train: _Train = field(init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        numbers(self, "time")
-        numbers(self, "duration", above=0)
-        signals(self, "amplitude")
-        if self.period is not None:
-            numbers(self, "period", above=self.duration)
-        if self.time + self.duration == self.time:
-            raise InputError(f"{label(self, 'duration')} is lost in the rounding of its time.")
-        store(self, _train=_Train(*map(_rational, (self.time, self.duration, self.period or 0.0))))
-
-    def next_edge(self, t: float) -> float:
-        return self._train.after(t)[0]
-
-    def output(self, piece: float) -> Signal:
-        return self.amplitude * (1.0 if self._train.after(piece)[1] else 0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Square(Block):
-    """A square wave: ``y = bias + amplitude`` for the first share ``duty`` of each period.
-
-    For the rest, ``y = bias − amplitude``. A period begins at ``t = delay``.
-
-    Parameters
-    ----------
-    amplitude, bias : float or array_like
-    period, duty, delay : float
-    """
-
-    amplitude: Signal = 1.0
-    period: float = 1.0
-    _: KW_ONLY
-    duty: float = 0.5
-    delay: float = 0.0
-    bias: Signal = 0.0
-    _train: _Train = field(init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        numbers(self, "period", "duty", above=0)
-        numbers(self, "delay")
-        signals(self, "amplitude", "bias")
-        if self.duty >= 1:
-            raise InputError(
-                f"{label(self, 'duty')} is a share between 0 and 1, not {self.duty:g}."
-            )
-        period = _rational(self.period)
-        start = _rational(self.delay) % period - period
-        store(self, _train=_Train(start, _rational(self.duty) * period, period))
-
-    def next_edge(self, t: float) -> float:
-        return self._train.after(t)[0]
-
-    def output(self, piece: float) -> Signal:
-        return self.bias + self.amplitude * (1.0 if self._train.after(piece)[1] else -1.0)
 
 
 def _share_of_period(omega: float) -> float:

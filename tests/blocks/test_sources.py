@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import chirp
+from scipy.signal import chirp, sawtooth
 from support.wiring import response
 
 from ctrlsim import blocks as b
@@ -66,3 +66,12 @@ def test_noise_has_its_mean_and_spread_in_independent_channels():
     assert_allclose(y.std(axis=1), [1, 3], rtol=0.05)
     assert_allclose(np.corrcoef([y[0, 1:], y[1, 1:], y[0, :-1]]), np.eye(3), atol=0.07)
     assert np.unique(y).size == y.size
+
+
+@pytest.mark.parametrize("period", [0.7, np.pi / 3])
+@pytest.mark.parametrize(("wave", "width"), [(b.Sawtooth, 1), (b.Triangle, 0.5)])
+def test_a_sloping_wave_agrees_with_scipy_and_has_no_area(wave, width, period):
+    source, times = wave(2, period, delay=0.123, bias=1), np.arange(50) / 7
+    expected = 1 + 2 * sawtooth(2 * np.pi * (times - 0.123) / period, width)
+    assert_allclose(response(times, source), expected, atol=1e-12)
+    assert_allclose(response(50 * period, source, b.Integrator()), 50 * period, rtol=1e-12)
