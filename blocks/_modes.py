@@ -37,7 +37,7 @@ def _differ(old: Signal, new: Signal) -> bool:
     return bool(different.any() if isinstance(different, np.ndarray) else different)
 
 
-def is_edge(edge: str, was: Signal, high: Signal) -> Signal:
+def is_edge(edge: str | None, was: Signal, high: Signal) -> Signal:
     """Return 1 where a truth value, which ``was`` 1, 0 or `UNSEEN`, has changed in this way."""
     rose, fell = (1.0 * high) * (was == 0), (1.0 - high) * (was > 0)
     return rose if edge == "rising" else fell if edge == "falling" else rose + fell

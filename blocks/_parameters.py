@@ -12,6 +12,8 @@ from ctrlsim._checks import Array, as_array, as_count, as_number, as_vector, sug
 from ctrlsim.diagram import Block, Signal
 from ctrlsim.errors import InputError
 
+_FAR = 1e38  # As good as no limit, and still a number in single precision.
+
 
 def store(block: Block, **values: object) -> None:
     """Set attributes of a frozen block, from its ``__post_init__``."""
@@ -68,6 +70,11 @@ def limits(block: Block) -> bool:
     return bool(np.isfinite(found["lower"]).any() or np.isfinite(found["upper"]).any())
 
 
+def open_limits(block: Block) -> dict[str, Signal]:
+    """Return the checked limits as defaults for inputs. Those are finite, to have a slope."""
+    return {name: np.clip(getattr(block, name), -_FAR, _FAR) for name in ("lower", "upper")}
+
+
 def common_width(block: Block, *names: str) -> int:
     """Return the width of those parameters that are vectors, which must agree; 1 if none is."""
     wide = {n: v.size for n in names if isinstance(v := getattr(block, n), np.ndarray)}
@@ -114,14 +121,20 @@ def choice(block: Block, name: str, *choices: str | bool | None) -> None:
 
 def increasing(block: Block, name: str, *, repeats: bool = False, at_least: int = 2) -> Array:
     """Turn a parameter into a vector that increases, and return it."""
-    points = vars(block)[name] = as_vector(getattr(block, name), label(block, name))
+    vars(block)[name] = as_increasing(getattr(block, name), label(block, name), repeats, at_least)
+    return vars(block)[name]
+
+
+def as_increasing(given: object, name: str, repeats: bool = False, at_least: int = 2) -> Array:
+    """Return a vector that increases."""
+    points = as_vector(given, name)
     if points.size < at_least:
-        raise InputError(f"{label(block, name)} needs at least {at_least} entries.")
+        raise InputError(f"{name} needs at least {at_least} entries.")
     wrong = np.diff(points) < 0 if repeats else np.diff(points) <= 0
     if wrong.any():
         index = int(wrong.argmax()) + 1
         raise InputError(
-            f"{label(block, name)} must increase, but {points[index]:g} at index {index} follows "
+            f"{name} must increase, but {points[index]:g} at index {index} follows "
             f"{points[index - 1]:g}. Sort them, with their values."
         )
     return points
@@ -140,15 +153,19 @@ def table(block: Block, name: str, shape: tuple[int, ...]) -> Array:
 
 def port_names(block: Block, name: str, stem: str, at_least: int = 1) -> tuple[str, ...]:
     """Return the ports that a parameter asks for, by their number or by their names."""
-    given = getattr(block, name)
+    return as_port_names(getattr(block, name), label(block, name), stem, at_least)
+
+
+def as_port_names(given: object, name: str, stem: str, at_least: int) -> tuple[str, ...]:
+    """Return port names, given them or their number."""
     if isinstance(given, str):
         given = (given,)
     if not isinstance(given, Sequence):
-        return numbered(stem, as_count(given, label(block, name), at_least))
+        return numbered(stem, as_count(given, name, at_least))
     usable = all(isinstance(n, str) and n and "." not in n and "/" not in n for n in given)
     if not usable or len(set(given)) < max(len(given), at_least):
         raise InputError(
-            f"{label(block, name)} must be a number of ports, or their distinct names "
+            f"{name} must be a number of ports, or their distinct names "
             f"without '.' or '/', not {given!r:.80}."
         )
     return tuple(given)

@@ -86,6 +86,15 @@ def cascade(
     return Matrices(A, B, gain * C, gain * D if D.any() else None)
 
 
+def tustin(system: Matrices, step: float) -> Matrices:
+    """Return a continuous system sampled by ``s = (2 / step) (z − 1) / (z + 1)``."""
+    A, B, C, D, _ = system
+    inverse = np.linalg.inv(np.eye(len(A)) - step / 2 * A)
+    moved = inverse @ (step * B)
+    direct = C @ moved / 2 + (0.0 if D is None else D)
+    return Matrices(np.eye(len(A)) + inverse @ (step * A), moved, C @ inverse, direct)
+
+
 def side_by_side(system: Matrices, width: int) -> Matrices:
     """Return ``width`` copies of a system, one a channel."""
     if width == 1:

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
-from ctrlsim.blocks._parameters import numbers, signals
-from ctrlsim.diagram import Block, Signal
+import numpy as np
+
+from ctrlsim._checks import Array, as_count
+from ctrlsim.blocks._parameters import label, numbers, signals, store
+from ctrlsim.diagram import Block, Matrices, Signal
+from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
 
 
@@ -52,29 +57,79 @@ class Sampler(Clocked):
 
 @dataclass(frozen=True, eq=False)
 class UnitDelay(Clocked):
-    """A delay of one tick: ``y[k] = u[k − 1]``, and ``y[0] = x0``.
+    """A delay of whole ticks: ``y[k] = u[k − samples]``, and ``y = x0`` until then.
 
     Parameters
     ----------
     dt, offset : float
         The sampling period, and the time of the first tick.
     x0 : float or array_like
+    samples : int
+        A tick costs the same however many there are.
     """
 
     dt: float
     x0: Signal = 0.0
     _: KW_ONLY
     offset: float = 0.0
+    samples: int = 1
+
+    input_ports = ("u",)
+    output_ports = ("y",)
 
     def __post_init__(self) -> None:
         self._check_clock()
         signals(self, "x0")
+        if as_count(self.samples, label(self, "samples"), 1) == 1:
+            store(self, delay_line=None, as_states=None)
+        else:
+            store(self, update=None)
+
+    def initial_state(self) -> Signal:
+        return self.x0 if self.samples == 1 else None
 
     def update(self, u: Signal) -> Signal:
         return u
 
-    def output(self, x: Signal) -> Signal:
+    @property
+    def output(self) -> Method:
+        return self._last if self.samples == 1 else self._earlier
+
+    def _last(self, x: Signal) -> Signal:
         return x
+
+    def delay_line(self) -> tuple[float, Signal]:
+        return self.samples * self.dt, self.x0
+
+    def _earlier(self, tick: int, u_delayed: Signal) -> Signal:
+        # A line holds the input from time 0, which may be before the first tick.
+        return np.where(tick < self.samples, self.x0, u_delayed) if self.offset else u_delayed
+
+    def as_states(self) -> Block:
+        """Return the same delay with a state for each sample, as analysis needs it."""
+        return _ShiftRegister(self.dt, self.offset, self.samples, self.x0)
+
+
+@dataclass(frozen=True, eq=False)
+class _ShiftRegister(Clocked):
+    dt: float
+    offset: float
+    samples: int
+    initial: Signal
+
+    def widened(self, width: int) -> Self | None:
+        return self.replace(initial=np.full(width, self.initial))
+
+    def initial_state(self) -> Array:
+        return np.tile(self.initial, self.samples)
+
+    def matrices(self) -> Matrices:
+        import scipy.sparse as sp
+
+        width = np.size(self.initial)
+        n = width * self.samples
+        shapes = ((n, n, -width), (n, width, 0), (width, n, n - width))
+        return Matrices(*(sp.eye_array(rows, columns, k=k) for rows, columns, k in shapes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,33 @@ import numpy as np
 
 from ctrlsim._checks import Array, as_count
 from ctrlsim.blocks._parameters import label, numbers
-from ctrlsim.blocks._realisation import cascade, observable_form
+from ctrlsim.blocks._realisation import cascade, observable_form, tustin
 from ctrlsim.blocks.linear import Filter
 from ctrlsim.diagram import Matrices
+from ctrlsim.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Analogue(Filter):
+    """A filter that is defined in continuous time, and may be sampled."""
+
+    dt: float = 0.0
+    offset: float = 0.0
+
+    def _build(self, system: Matrices, omega: float = 0.0) -> None:
+        """Realise the filter. If it is sampled, its response at ``omega`` is kept exactly."""
+        self._check_clock(may_be_continuous=True)
+        if omega * self.dt >= math.pi:
+            raise InputError(
+                f"{label(self, 'omega')} ({omega:g} rad/s) must be below the Nyquist frequency "
+                f"π / dt ({math.pi / self.dt:g} rad/s). Sample faster."
+            )
+        step = 2 * math.tan(omega * self.dt / 2) / omega if omega else self.dt
+        self._realise(tustin(system, step) if self.dt else system)
 
 
 @dataclass(frozen=True, eq=False)
-class Derivative(Filter):
+class Derivative(_Analogue):
     """A filtered derivative: ``Y = s / (tf s + 1) U``.
 
     An input that does not start at ``initial`` (0) is seen as a step, and gives a kick.
@@ -26,19 +46,24 @@ class Derivative(Filter):
         The filter's time constant.
     initial, width : optional
         As for `TransferFunction`.
+    dt, offset : float
+        With a ``dt`` it is sampled by backward Euler, ``s = (z − 1) / (dt z)``, and ``tf`` may be
+        0.
     """
 
     tf: float
 
     def __post_init__(self) -> None:
-        numbers(self, "tf", above=0)
+        self._check_clock(may_be_continuous=True)
+        numbers(self, "tf", at_least=0, above=None if self.dt else 0)
         # The state is the filtered input, so that it keeps the input's size however small tf is.
-        rate = np.array([[1 / self.tf]])
-        self._realise(Matrices(-rate, rate, -rate, rate))
+        rate = np.array([[1 / (self.tf + self.dt)]])
+        A, B = (1 - self.dt * rate, self.dt * rate) if self.dt else (-rate, rate)
+        self._realise(Matrices(A, B, -rate, rate))
 
 
 @dataclass(frozen=True, eq=False)
-class LeadLag(Filter):
+class LeadLag(_Analogue):
     """A lead or a lag: ``Y = gain (lead s + 1) / (lag s + 1) U``.
 
     Parameters
@@ -48,6 +73,8 @@ class LeadLag(Filter):
     gain : float
     initial, width : optional
         As for `TransferFunction`.
+    dt, offset : float
+        With a ``dt`` it is sampled by Tustin's method, ``s = (2 / dt) (z − 1) / (z + 1)``.
     """
 
     lead: float
@@ -58,11 +85,11 @@ class LeadLag(Filter):
         numbers(self, "lead", "gain")
         numbers(self, "lag", above=0)
         num = [self.gain * self.lead / self.lag, self.gain / self.lag]
-        self._realise(observable_form(num, [1.0, 1 / self.lag]))
+        self._build(observable_form(num, [1.0, 1 / self.lag]))
 
 
 @dataclass(frozen=True, eq=False)
-class LowPass(Filter):
+class LowPass(_Analogue):
     """A Butterworth low-pass filter: ``|Y/U|² = 1 / (1 + (w / omega)^(2 order))``.
 
     Of first order, it is ``Y = omega / (s + omega) U``.
@@ -74,6 +101,8 @@ class LowPass(Filter):
     order : int
     initial, width : optional
         As for `TransferFunction`.
+    dt, offset : float
+        With a ``dt`` it is sampled by Tustin's method, prewarped to be exact at ``omega``.
     """
 
     omega: float
@@ -85,11 +114,11 @@ class LowPass(Filter):
         angles = (math.pi * (k + 0.5) / order for k in range(order // 2))
         poles = [[1.0, 2 * math.sin(angle), 1.0] for angle in angles] + [[1.0, 1.0]] * (order % 2)
         A, B, C, _, _ = cascade([], poles[::-1], 1.0)
-        self._realise(Matrices(self.omega * A, self.omega * B, C))
+        self._build(Matrices(self.omega * A, self.omega * B, C), self.omega)
 
 
 @dataclass(frozen=True, eq=False)
-class Notch(Filter):
+class Notch(_Analogue):
     """A notch: ``Y = (s² + 2 depth zeta omega s + omega²) / (s² + 2 zeta omega s + omega²) U``.
 
     Its gain at ``omega`` is ``depth``. At full depth, its −3 dB band is ``2 zeta omega`` wide.
@@ -101,6 +130,8 @@ class Notch(Filter):
     zeta, depth : float
     initial, width : optional
         As for `TransferFunction`.
+    dt, offset : float
+        With a ``dt`` it is sampled by Tustin's method, prewarped to be exact at ``omega``.
     """
 
     omega: float
@@ -111,7 +142,8 @@ class Notch(Filter):
         numbers(self, "omega", "zeta", above=0)
         numbers(self, "depth", at_least=0)
         band, square = 2 * self.zeta * self.omega, self.omega**2
-        self._realise(observable_form([1.0, self.depth * band, square], [1.0, band, square]))
+        system = observable_form([1.0, self.depth * band, square], [1.0, band, square])
+        self._build(system, self.omega)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from ctrlsim.blocks._modes import RATE_MARGIN, change, jumped
-from ctrlsim.blocks._parameters import common_width, limits, signals, store
+from ctrlsim.blocks._parameters import choice, common_width, limits, open_limits, signals, store
+from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Block, Change, Signal
+from ctrlsim.diagram.block import Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,16 +22,30 @@ class Saturation(Block):
     ----------
     lower, upper : float or array_like
         A limit that is None or infinite is absent.
+    limit_inputs : bool
+        Adds the inputs ``lower`` and ``upper``. One that is left open takes the parameter's value.
+        If they cross, ``upper`` wins.
     """
 
-    lower: Signal
-    upper: Signal
+    lower: Signal = None
+    upper: Signal = None
+    _: KW_ONLY
+    limit_inputs: bool = False
 
     def __post_init__(self) -> None:
+        choice(self, "limit_inputs", False, True)
         limits(self)
 
-    def output(self, u: Signal) -> Signal:
-        return np.clip(u, self.lower, self.upper)
+    @property
+    def input_ports(self) -> tuple[str, ...]:
+        return ("u", "lower", "upper") if self.limit_inputs else ("u",)
+
+    def input_defaults(self) -> Mapping[str, Signal]:
+        return open_limits(self) if self.limit_inputs else {}
+
+    def output(self, u: Signal, *bounds: Signal) -> Signal:
+        lower, upper = bounds or (self.lower, self.upper)
+        return np.clip(u, lower, upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +176,7 @@ _TRACKING, _STARTING = 0.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class RateLimit(Block):
+class RateLimit(Clocked):
     """A limit on the slope: ``y`` follows ``u``, but with ``−fall ≤ y' ≤ rise``, from ``x0``.
 
     The limiter is exact, not a fast lag: while ``u`` is slow enough, ``y = u``.
@@ -168,12 +185,19 @@ class RateLimit(Block):
     ----------
     rise, fall, x0 : float or array_like
         ``fall`` is positive, and by default equal to ``rise``.
+    dt, offset : float
+        With a ``dt``, ``y[k]`` is ``u[k]`` clipped to ``y[k − 1] − fall dt … y[k − 1] + rise dt``,
+        and ``x0`` is ``y[−1]``.
     """
 
     rise: Signal
     fall: Signal = None
     _: KW_ONLY
     x0: Signal = 0.0
+    dt: float = 0.0
+    offset: float = 0.0
+
+    output_ports = ("y",)
 
     # The mode is +1 while slewing up and −1 while slewing down; x is the output only then.
     mode0 = _STARTING
@@ -183,11 +207,21 @@ class RateLimit(Block):
         signals(self, *(("rise",) if self.fall is None else ("rise", "fall")), above=0)
         signals(self, "x0")
         common_width(self, "rise", "fall", "x0")
+        self._check_clock(may_be_continuous=True)
+        unused = ("derivative", "crossings", "settle") if self.dt else ("update",)
+        store(self, **dict.fromkeys(unused))
 
     def _fall(self) -> Signal:
         return self.rise if self.fall is None else self.fall
 
-    def output(self, x: Signal, mode: Signal, u: Signal) -> Signal:
+    def update(self, x: Signal, u: Signal) -> Signal:
+        return np.clip(u, x - self.dt * self._fall(), x + self.dt * self.rise)
+
+    @property
+    def output(self) -> Method:
+        return self.update if self.dt else self._in_mode
+
+    def _in_mode(self, x: Signal, mode: Signal, u: Signal) -> Signal:
         return np.where(mode == _TRACKING, u, x)
 
     def derivative(self, mode: Signal, u: Signal) -> Signal:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
@@ -14,6 +13,8 @@ from ctrlsim.blocks._parameters import choice, increasing, label, numbers, signa
 from ctrlsim.diagram import Block, Signal
 from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
+
+_ROUNDING = 2e-15  # Some units in the last place of a time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +170,7 @@ class Chirp(Block):
 class Samples(Block):
     """Recorded samples: ``y(times[k]) = values[..., k]``.
 
-    The first value holds before the first time, and the last after the last.
+    The first value holds before the first time, and the last after the last, unless it repeats.
 
     Parameters
     ----------
@@ -179,14 +180,19 @@ class Samples(Block):
         Of shape (samples,) or (channels, samples).
     interpolation : {"linear", "hold"}
         Join the samples by straight lines, or hold each until the next.
+    period : float, optional
+        The record repeats, in both directions of time. If it is shorter than the period, its last
+        sample leads on to the first.
     """
 
     times: Array
     values: Array
     _: KW_ONLY
     interpolation: Literal["linear", "hold"] = "linear"
-    _times: list[float] = field(init=False, repr=False)
-    _values: Array | list[float] = field(init=False, repr=False)
+    period: float | None = None
+    _times: Array = field(init=False, repr=False)
+    _values: Array = field(init=False, repr=False)
+    _slopes: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         choice(self, "interpolation", "linear", "hold")
@@ -197,24 +203,36 @@ class Samples(Block):
                 f"{label(self, 'values')} have shape {values.shape}, but there are {times.size} "
                 f"times. Time is the last axis: give ({times.size},) or (channels, {times.size})."
             )
-        rows = values.ravel().tolist() if values.size == times.size else values.T.copy()
-        store(self, values=values, _times=times.tolist(), _values=rows)
+        rows = values.ravel() if values.size == times.size else values.T
+        if self.period is None:  # Stretch 0 lies before the record.
+            times, rows = np.r_[times[0], times, math.inf], np.r_[rows[:1], rows, rows[-1:]]
+        else:
+            numbers(self, "period", above=0, at_least=np.ptp(times) * (1 - _ROUNDING))
+            end = times[0] + self.period
+            times, rows = np.r_[np.minimum(times, end), end], np.r_[rows, rows[:1]]
+        lengths = np.diff(times)
+        slopes = (np.diff(rows, axis=0).T / np.where(lengths > 0, lengths, math.inf)).T
+        store(self, values=values, _times=times, _values=rows, _slopes=slopes)
+
+    def _stretch(self, t: float) -> tuple[float, Signal]:
+        """Return the length of the whole periods before ``t``, and the stretch that it lies in."""
+        if self.period is None:
+            return 0.0, np.searchsorted(self._times[1:-1], t, "right")
+        t = t + _ROUNDING * (abs(t) + self.period)  # Taking off the periods is not exact.
+        shift = self.period * np.floor((t - self._times[0]) / self.period)
+        return shift, np.searchsorted(self._times[1:-1], t - shift, "right")
 
     def next_edge(self, t: float) -> float:
-        index = bisect_right(self._times, t)
-        return self._times[index] if index < len(self._times) else math.inf
+        shift, k = self._stretch(t)
+        return shift + self._times[k + 1]
 
     @property
     def output(self) -> Method:
         return self._held if self.interpolation == "hold" else self._joined
 
     def _held(self, piece: float) -> Signal:
-        return self._values[max(bisect_right(self._times, piece) - 1, 0)]
+        return self._values[self._stretch(piece)[1]]
 
     def _joined(self, t: float, piece: float) -> Signal:
-        times, values = self._times, self._values
-        k = bisect_right(times, piece)
-        if k in (0, len(times)):
-            return values[max(k - 1, 0)]
-        share = (t - times[k - 1]) / (times[k] - times[k - 1])
-        return values[k - 1] + share * (values[k] - values[k - 1])
+        shift, k = self._stretch(piece)
+        return self._values[k] + (t - shift - self._times[k]) * self._slopes[k]

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_array
-from ctrlsim.blocks._parameters import increasing, label, table
+from ctrlsim.blocks._parameters import (
+    as_increasing,
+    as_port_names,
+    increasing,
+    label,
+    numbered,
+    store,
+    table,
+)
 from ctrlsim.blocks.arithmetic import times
 from ctrlsim.diagram import Block, Signal
 from ctrlsim.errors import InputError
@@ -16,7 +26,7 @@ from ctrlsim.errors import InputError
 
 def _locate(points: Array, u: Signal, extrapolate: bool) -> tuple[Signal, Signal]:
     """Return the interval that ``u`` lies in, and how far along it."""
-    index = points[1:-1].searchsorted(u, "right")
+    index = np.searchsorted(points[1:-1], u, "right")
     share = (u - points[index]) / (points[index + 1] - points[index])
     return index, share if extrapolate else np.minimum(np.maximum(share, 0.0), 1.0)
 
@@ -81,32 +91,61 @@ class Lookup2D(Block):
 
 @dataclass(frozen=True, eq=False)
 class GainSchedule(Block):
-    """A gain that follows an operating condition: ``y = k(schedule) u``.
+    """A gain that follows the operating condition: ``y = k(schedule) u``.
 
     ``k`` is ``gains[i]`` where the input ``schedule`` is ``points[i]``. It is linear in between,
-    and held beyond the ends.
+    and held beyond the ends. With several variables it is ``gains[i, j, …]``, and linear in each.
 
     Parameters
     ----------
-    points, gains : array_like
-        Each gain is a number, a vector or a matrix, as for `Gain`.
+    points : array_like, or a mapping or a sequence of them
+        ``{"speed": […], "height": […]}`` gives the inputs ``speed`` and ``height``, and a
+        sequence gives ``schedule1``, ``schedule2``, …
+    gains : array_like
+        One axis a variable, and then a number, a vector or a matrix, as for `Gain`.
     """
 
-    points: Array
+    points: ArrayLike | Mapping[str, ArrayLike]
     gains: Array
+    _axes: tuple[Array, ...] = field(init=False, repr=False)
+    _ports: tuple[str, ...] = field(init=False, repr=False)
+    _rows: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        shape = as_array(self.gains, label(self, "gains")).shape[1:]
+        given, name = self.points, label(self, "points")
+        if isinstance(given, Mapping):
+            ports = as_port_names(("u", *given), f"The keys of {name}, beside 'u',", "u", 2)[1:]
+            axes = [as_increasing(axis, f"{name} for {port}") for port, axis in given.items()]
+        elif _is_several(given):
+            axes = [as_increasing(axis, f"Each of {name}") for axis in given]
+            ports = numbered("schedule", len(axes))
+        else:
+            axes, ports = [increasing(self, "points")], ("schedule",)
+        shape = as_array(self.gains, label(self, "gains")).shape[len(axes) :]
         if len(shape) > 2:
             raise InputError(f"Each of {label(self, 'gains')} is at most a matrix, not {shape}.")
-        table(self, "gains", (increasing(self, "points").size, *shape))
+        gains = table(self, "gains", (*(axis.size for axis in axes), *shape))
+        store(self, _axes=tuple(axes), _ports=ports, _rows=gains.reshape(-1, *shape))
+
+    @property
+    def input_ports(self) -> tuple[str, ...]:
+        return ("u", *self._ports)
 
     def port_widths(self) -> Mapping[str, int]:
-        if self.gains.ndim < 3:
-            return {"schedule": 1}
-        return {"schedule": 1, "y": self.gains.shape[1], "u": self.gains.shape[2]}
+        shape = self._rows.shape
+        return dict.fromkeys(self._ports, 1) | ({"y": shape[1], "u": shape[2]} if shape[2:] else {})
 
-    def output(self, u: Signal, schedule: float) -> Signal:
-        i, share = _locate(self.points, schedule, False)
-        k = _between(self.gains[i], self.gains[i + 1], share)
-        return times(k, u) if self.gains.ndim == 3 else k * u
+    def output(self, u: Signal, *schedule: float) -> Signal:
+        corners = [(0, 1.0)]  # each one's row, and its weight
+        for axis, value in zip(self._axes, schedule, strict=True):
+            i, share = _locate(axis, value, False)
+            ends = ((i, 1 - share), (i + 1, share))
+            corners = [(row * axis.size + j, w * part) for row, w in corners for j, part in ends]
+        k = sum(weight * self._rows[row] for row, weight in corners)
+        return times(k, u) if self._rows.ndim == 3 else k * u
+
+
+def _is_several(points: object) -> TypeGuard[Sequence[ArrayLike]]:
+    """Tell several axes from one, which may be written as a column."""
+    rows = list(points) if np.iterable(points) else []
+    return bool(rows) and all(np.size(row) > 1 for row in rows)

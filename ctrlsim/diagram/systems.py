@@ -31,6 +31,11 @@ def system_block(system: InputOutputSystem) -> Block:
             raise InputError(
                 f"{system.name} has no state-space form: {error}. If it is improper, add a filter."
             ) from None
+    if getattr(system, "dt", 0) is None and system.nstates:
+        raise InputError(
+            f"{system.name} does not say whether it is continuous or sampled (dt=None). "
+            "Give it dt=0, or its sampling period."
+        )
     if isinstance(system, control.StateSpace):
         return LinearSystem(system)
     if isinstance(system, control.NonlinearIOSystem):

@@ -75,3 +75,12 @@ def test_a_sloping_wave_agrees_with_scipy_and_has_no_area(wave, width, period):
     expected = 1 + 2 * sawtooth(2 * np.pi * (times - 0.123) / period, width)
     assert_allclose(response(times, source), expected, atol=1e-12)
     assert_allclose(response(50 * period, source, b.Integrator()), 50 * period, rtol=1e-12)
+
+
+@pytest.mark.parametrize("period", [0.6, 0.7])
+def test_samples_repeat(period):
+    times, values, t = [0.1, 0.3, 0.7], [1, 4, 1 if period == 0.6 else 2], np.arange(200) / 13
+    source = b.Samples(times, values, period=period)
+    assert_allclose(response(t, source), np.interp(t, times, values, period=period), atol=1e-12)
+    held = b.Samples([0, 0.1, 0.2], [5, 6, 7], interpolation="hold", period=0.3)
+    assert_array_equal(response(TICKS, held, b.Sampler(0.1)), 5 + np.arange(301) % 3)

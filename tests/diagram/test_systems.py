@@ -62,3 +62,11 @@ def test_a_sampled_nonlinear_system_keeps_its_timebase():
 def test_a_system_that_cannot_be_simulated_says_why(system, message):
     with pytest.raises(cs.InputError, match=message):
         cs.Diagram().add("G", system)
+
+
+def test_a_system_with_states_must_say_whether_it_is_sampled():
+    d = cs.Diagram()
+    for system in (ct.ss(0.5, 1, 1, 0, dt=None), ct.tf(1, [1, 0.5], dt=None)):
+        with pytest.raises(cs.InputError, match="dt=None"):
+            d.add("vague", system)
+    d.add("gain", ct.tf(2, 1))
