@@ -67,12 +67,31 @@ def simulate(
     progress : bool, optional
         Whether to show a progress bar; by default on a terminal, once a run has taken a second.
 
+    Returns
+    -------
+    Result
+        The recorded signals by name, with the times in ``result.t``.
+
     Raises
     ------
     WiringError
         Before the run, if the blocks do not fit together.
     SimulationError
         If the run fails or is interrupted. Its ``result`` holds what was recorded.
+
+    See Also
+    --------
+    Simulation : The same run, in stages.
+    sweep : Many runs, over parameters and seeds.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> from ctrlsim import blocks
+    >>> d = cs.Diagram()
+    >>> d.connect(d.add("r", blocks.Step()), d.add("lag", blocks.TransferFunction([1], [1, 1])))
+    >>> cs.simulate(d, 2, t_eval=[0, 1, 2])["lag"].round(4)
+    array([0.    , 0.6321, 0.8647])
     """
     if isinstance(t_end, list | tuple | np.ndarray) and np.size(t_end) > 1:
         raise InputError(

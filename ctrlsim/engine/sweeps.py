@@ -135,6 +135,16 @@ def sweep(
     -------
     Sweep
         A sequence of `Run`.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> from ctrlsim import blocks
+    >>> d = cs.Diagram()
+    >>> d.connect(d.add("r", blocks.Step()), d.add("x", blocks.Integrator()))
+    >>> runs = cs.sweep(d, {"r.after": [1, 2, 3]}, t_end=2, workers=1)
+    >>> [round(float(result["x"][-1]), 6) for result in runs.values]
+    [2.0, 4.0, 6.0]
     """
     runs = _plan(parameters, seeds)
     work = _Work(_as_function(subject, runs, fixed), fixed, measure)
