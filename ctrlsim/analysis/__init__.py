@@ -1,7 +1,6 @@
 """The model-based side: steady states, linearisations, eigenvalues, LQR and comparisons."""
 
 from importlib import import_module
-from typing import Any
 
 from ctrlsim.analysis.comparison.comparing import compare
 from ctrlsim.analysis.comparison.summary import Comparison, Row
@@ -9,8 +8,9 @@ from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.analysis.linear.linearization import linearize
 from ctrlsim.analysis.lq.problem import Regulator
 from ctrlsim.analysis.lq.regulator import lqr
+from ctrlsim.analysis.point import OperatingPoint
 from ctrlsim.analysis.spectrum.eigenvalues import poles
-from ctrlsim.analysis.trimming import OperatingPoint, trim
+from ctrlsim.analysis.trimming import trim
 
 __all__ = [
     "Comparison",
@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # Only diagrams need the engine, so the poles of a plant do not wait for its import.
     if name != "to_control":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

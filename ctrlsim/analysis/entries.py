@@ -5,12 +5,16 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_array, as_vector, suggest
 from ctrlsim.errors import InputError
+
+Entries: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | Mapping[int, ArrayLike] | None
+"""A whole vector, or some of its entries by name or by index."""
 
 
 class Layout:
@@ -52,7 +56,7 @@ class Layout:
             return span[[int(entry[2])]]
         raise InputError(f"{what} names {key!r}, which is unknown. {suggest(key, self.spans)}")
 
-    def entries(self, given: Any, what: str) -> tuple[Array, Array]:
+    def entries(self, given: Entries, what: str) -> tuple[Array, Array]:
         """Return the indices and the values that a mapping, a whole vector or None gives."""
         if given is not None and not isinstance(given, Mapping):
             return np.arange(self.size), as_vector(given, what, self.size)
@@ -66,7 +70,7 @@ class Layout:
             found.update(zip(span.tolist(), values, strict=True))
         return np.array(list(found), int), np.array(list(found.values()), float)
 
-    def filled(self, default: Array, given: Any, what: str) -> Array:
+    def filled(self, default: Array, given: Entries, what: str) -> Array:
         """Return a copy of ``default`` with the given entries in it."""
         result = np.array(default, float)
         indices, values = self.entries(given, what)

@@ -4,64 +4,30 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ctrlsim._checks import Array, Matrix, suggest
+from ctrlsim._checks import Array, Matrix
 from ctrlsim.analysis import roots
-from ctrlsim.analysis.entries import Layout
-from ctrlsim.analysis.linear.linearization import dynamics, for_diagrams, is_diagram, output_slopes
-from ctrlsim.errors import InputError, PlantError
+from ctrlsim.analysis.entries import Entries, Layout
+from ctrlsim.analysis.linear.linearization import (
+    SystemLike,
+    dynamics,
+    for_diagrams,
+    is_diagram,
+    output_slopes,
+)
+from ctrlsim.analysis.point import OperatingPoint
+from ctrlsim.errors import PlantError
 from ctrlsim.plant import DescriptorPlant, Plant, as_plant
 
 if TYPE_CHECKING:
     from ctrlsim.analysis.linear.ports import Between, Names
 
 _TOLERANCE = 1e-6  # loose enough for a simulator in single precision; Newton goes as far as it can
-
-
-@dataclass(frozen=True, eq=False)
-class OperatingPoint:
-    """A steady state. Pass it to `linearize` as ``at=``.
-
-    Attributes
-    ----------
-    x, u, y : ndarray
-        The states, the inputs and the outputs.
-    states, inputs, outputs : dict
-        The same by name: in a diagram, by block and by port.
-    t : float
-        The time at which a diagram's sources were read.
-    residual : float
-        The largest error of an equation, relative to the size of its terms.
-    """
-
-    x: Array
-    u: Array
-    y: Array
-    states: dict[str, Any]
-    inputs: dict[str, Any]
-    outputs: dict[str, Any]
-    t: float
-    residual: float
-
-    def _inputs_for(self, ports: list[str]) -> dict[str, Any]:
-        """Return the inputs by name, if ``ports`` has every one that is not zero."""
-        for name, value in self.inputs.items():
-            if name not in ports and np.any(value):
-                raise InputError(
-                    f"The operating point needs its input at {name}. Add that to the inputs. "
-                    f"{suggest(name, ports)}"
-                )
-        return {name: value for name, value in self.inputs.items() if name in ports}
-
-    def __repr__(self) -> str:
-        with np.printoptions(precision=6, threshold=12, suppress=True):
-            return f"<OperatingPoint: x={self.x}, u={self.u}, y={self.y}>"
 
 
 class _Equations(NamedTuple):
@@ -76,15 +42,15 @@ class _Equations(NamedTuple):
 
 
 def trim(
-    system: Any,
+    system: SystemLike,
     inputs: Names = None,
     outputs: Names = None,
     *,
-    x: Any = None,
-    u: Any = None,
-    hold_x: Any = None,
-    hold_u: Any = None,
-    hold_y: Any = None,
+    x: Entries = None,
+    u: Entries = None,
+    hold_x: Entries = None,
+    hold_u: Entries = None,
+    hold_y: Entries = None,
     t: float = 0.0,
 ) -> OperatingPoint:
     """Find a steady state of a plant or a diagram.
@@ -105,10 +71,21 @@ def trim(
     t : float
         The time at which a diagram's sources are read.
 
+    Returns
+    -------
+    OperatingPoint
+
     Raises
     ------
     PlantError
         If none is found. The message names the equation that is furthest from holding.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> tank = cs.Plant(lambda x, u: u - x**0.5, x_ss=[1], u_ss=[2], dt=0)
+    >>> cs.trim(tank).x.round(6), cs.trim(tank, hold_x=[9]).u.round(6)
+    (array([4.]), array([3.]))
     """
     if is_diagram(system):
         from ctrlsim.analysis.linear.ports import Between, listed

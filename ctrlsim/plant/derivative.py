@@ -11,23 +11,39 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import PlantError
 from ctrlsim.numerics.lu import LU, SingularError
 from ctrlsim.numerics.vectors import irregular
 
-if TYPE_CHECKING:
-    from ctrlsim.plant.descriptor import DescriptorPlant
+
+class Descriptor(Protocol):
+    """The parts of ``E x' = A x + g(x) + B u``, as a `DescriptorPlant` has them."""
+
+    A: Matrix
+    B: Array
+    E: Matrix
+    g: Callable[[Array], ArrayLike] | None
+    g_jacobian: Callable[[Array], Matrix] | None
+    x_ss: Array
+    name: str
+
+    def rhs(self, x: Array, u: Array) -> Array: ...
+
+    def _g(self, x: Array) -> Array: ...
+
+    def _g_slope(self, x: Array) -> Matrix: ...
 
 
 class Derivative:
     """``x'`` as a function of ``(x, u)`` for a continuous `DescriptorPlant`."""
 
-    def __init__(self, plant: DescriptorPlant) -> None:
+    def __init__(self, plant: Descriptor) -> None:
         self._plant = plant
         self._algebraic = abs(plant.E).sum(axis=0) == 0
         self._constraints = abs(plant.E).sum(axis=1) == 0
@@ -51,7 +67,7 @@ class Derivative:
         self._hidden = self._constraints & (abs(self._J) @ self._algebraic.astype(float) == 0)
         self._factor = self._factorise(self._J)
         # A state that keeps a curved constraint does not show its curvature; a nearby one does.
-        self._generic = 1.5 + irregular(plant.n_states)
+        self._generic = 1.5 + irregular(plant.x_ss.size)
         nearby = plant.x_ss + 1e-3 * (np.abs(plant.x_ss) + 1) * self._generic
         self._curved = plant._g(nearby) != self._g_ss
         if plant.B[self._hidden].any():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -137,12 +137,12 @@ class DescriptorPlant(Plant):
         )
         return other
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Factorisations cannot be pickled; bound methods would tie a copy to its original.
         dropped = ("_pencil", "_transposes", "_derivative", "_f", "_adjoint")
         return {key: value for key, value in super().__getstate__().items() if key not in dropped}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._f = self._answer
         self._adjoint = self._transposed if self._differentiable else None

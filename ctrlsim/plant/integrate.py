@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +13,7 @@ from ctrlsim._quiet import quiet
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.numerics.differences import differences
 from ctrlsim.numerics.lu import LU, factorise
-from ctrlsim.plant.adapt import as_plant
+from ctrlsim.plant.adapt import PlantLike, as_plant
 from ctrlsim.plant.base import Plant
 from ctrlsim.plant.bdf import StalledError, bdf
 from ctrlsim.plant.descriptor import DescriptorPlant
@@ -27,7 +26,7 @@ _TINY = 1e-140
 
 
 def integrate(
-    plant: Plant,
+    plant: PlantLike,
     x: ArrayLike,
     u: ArrayLike,
     duration: float,
@@ -52,6 +51,19 @@ def integrate(
         The most queries to make. The result is None if they do not suffice.
     rtol : float
         The error allowed in a step, relative to the state's distance from the steady state.
+
+    Returns
+    -------
+    ndarray or None
+        The last state; None if ``max_calls`` did not suffice.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> from ctrlsim.plant.integrate import integrate
+    >>> lag = cs.Plant(lambda x, u: u - x, x_ss=[0], u_ss=[0], dt=0)
+    >>> integrate(lag, x=[1], u=[0], duration=1).round(3)
+    array([0.368])
     """
     plant = as_plant(plant)
     if plant.dt:
@@ -126,8 +138,9 @@ class _Run:
     def resolvent(self, c: float) -> Callable[[Array], Array]:
         import scipy.sparse as sp
 
-        jacobian: Any = self.jacobian
-        A, _, E = jacobian
+        if self.jacobian is None:
+            raise InputError(f"Implicit steps need a Jacobian, and {self.plant.name} has none.")
+        A, _, E = self.jacobian
         if isinstance(self.plant, DescriptorPlant):
             return self.plant._derivative.resolvent(A, c)
         if E is None and not is_sparse(A):

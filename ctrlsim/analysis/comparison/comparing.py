@@ -14,7 +14,7 @@ from ctrlsim._progress import progress_bar
 from ctrlsim.analysis.comparison import trial
 from ctrlsim.analysis.comparison.summary import Comparison, Row
 from ctrlsim.analysis.linear.linearization import as_model
-from ctrlsim.analysis.lq.cost import Cost
+from ctrlsim.analysis.lq.cost import Cost, Weight
 from ctrlsim.analysis.lq.margins import disk_margin
 from ctrlsim.analysis.lq.regulator import pose
 from ctrlsim.analysis.spectrum.eigenvalues import as_gain, poles
@@ -22,18 +22,19 @@ from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.errors import InputError
 from ctrlsim.numerics.differences import DENSE_LIMIT
 from ctrlsim.plant import Plant, as_plant
+from ctrlsim.plant.adapt import PlantLike
 
 OPEN_LOOP, LQR = "open loop", "LQR"
 
 
 def compare(
-    plant: Any,
+    plant: PlantLike,
     gains: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
+    Q: Weight = None,
+    R: Weight = None,
+    N: Weight = None,
     *,
-    C: Any = None,
+    C: Weight = None,
     x0: ArrayLike | None = None,
     duration: float | None = None,
     progress: bool | None = None,
@@ -63,6 +64,14 @@ def compare(
     -------
     Comparison
         A table with a `Row` for each loop. Print it, ``plot()`` it, or ``save()`` it.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.Plant(lambda x, u: 1.5 * x + u, x_ss=[0], u_ss=[0], dt=0.1)
+    >>> table = cs.compare(plant, {"mine": [[1.0]]})
+    >>> table["mine"].outcome, round(table["mine"].cost_ratio, 2)
+    ('recovers', 1.01)
     """
     plant = as_plant(plant)
     given = _by_name(gains, plant)

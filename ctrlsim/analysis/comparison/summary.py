@@ -8,8 +8,9 @@ import io
 import json
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from ctrlsim._checks import Array, suggest
 from ctrlsim.analysis.comparison.trial import Trial
 from ctrlsim.analysis.lq.problem import Regulator
 from ctrlsim.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMATS = (".csv", ".json")
 _FORMAT_VERSION = 1
@@ -102,7 +106,7 @@ class Comparison:
                 return row
         raise InputError(f"There is no row {name!r}. {suggest(name, (r.name for r in self.rows))}")
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
     def to_dict(self) -> dict[str, Any]:
@@ -134,7 +138,7 @@ class Comparison:
         with atomic_write(path) as file:
             file.write(text.getvalue().encode())
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw the eigenvalues and the nonlinear runs, and return the matplotlib figure."""
         from ctrlsim.plot.comparison import plot_comparison
 
@@ -166,11 +170,11 @@ class Comparison:
         return [f"Costs and margins come from a projected model (leak {self.lqr.residual:.0e})."]
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, bool):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,13 +15,30 @@ from ctrlsim.engine.model import Model
 from ctrlsim.errors import InputError
 from ctrlsim.numerics.lu import LU, SingularError
 
+if TYPE_CHECKING:
+    import control
 
-def to_control(diagram: Diagram, inputs: Names, outputs: Names, *, pade: int | None = None) -> Any:
+
+def to_control(
+    diagram: Diagram, inputs: Names, outputs: Names, *, pade: int | None = None
+) -> control.NonlinearIOSystem:
     """Return a diagram between named ports as a python-control system.
 
     A diagram of linear blocks gives a ``StateSpace``, which leaves out the sources' own signals.
     Any other gives a ``NonlinearIOSystem`` with the whole equations; for its frequency response,
-    use ``linearize(...).to_control()``. ``inputs``, ``outputs`` and ``pade`` are as in `linearize`.
+    use ``linearize(...).to_control()``.
+
+    Parameters
+    ----------
+    diagram : Diagram
+    inputs, outputs : str or sequence of str
+        The ports, as in `linearize`.
+    pade : int, optional
+        The order of the Padé approximation for dead time, which is otherwise refused.
+
+    Returns
+    -------
+    control.StateSpace or control.NonlinearIOSystem
     """
     import control
 
@@ -54,7 +71,7 @@ def to_control(diagram: Diagram, inputs: Names, outputs: Names, *, pade: int | N
         model.settle(v)
         return model.evaluate(v)
 
-    def update(t: float, x: Array, u: Array, params: Any) -> Array:
+    def update(t: float, x: Array, u: Array, params: object) -> Array:
         result = equations(t, x, u)[: model.h.start]
         return result if mass is None else mass.solve(result)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -11,6 +11,9 @@ from scipy.sparse.linalg import LinearOperator
 from ctrlsim._checks import Array, Matrix, counted, dense
 from ctrlsim.analysis.linear.standard import Standard, standard_form
 from ctrlsim.errors import InputError
+
+if TYPE_CHECKING:
+    import control
 
 _EXPORT_LIMIT = 3000
 
@@ -66,7 +69,7 @@ class Linearization:
     inputs: tuple[str, ...] | None = None
     outputs: tuple[str, ...] | None = None
 
-    def to_control(self) -> Any:
+    def to_control(self) -> control.StateSpace:
         """Return a python-control ``StateSpace``, which is dense and has no mass matrix.
 
         Algebraic states are eliminated. python-control reserves the dot in signal names, so

@@ -3,32 +3,37 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim._checks import Array, Matrix, as_vector, dense
-from ctrlsim.analysis.entries import Layout
+from ctrlsim.analysis.entries import Entries, Layout
 from ctrlsim.analysis.linear.linear_model import Linearization
+from ctrlsim.analysis.point import OperatingPoint
 from ctrlsim.errors import InputError
 from ctrlsim.numerics import differences
 from ctrlsim.plant import DescriptorPlant, Jacobian, Plant, as_plant
+from ctrlsim.plant.adapt import PlantLike
 
 if TYPE_CHECKING:
     from ctrlsim.analysis.linear.ports import Names
-    from ctrlsim.analysis.trimming import OperatingPoint
+    from ctrlsim.diagram import Diagram
+
+SystemLike: TypeAlias = "PlantLike | Diagram"
+ModelLike: TypeAlias = "SystemLike | Linearization"
 
 
 def linearize(
-    system: Any,
+    system: SystemLike,
     inputs: Names = None,
     outputs: Names = None,
     *,
     at: OperatingPoint | None = None,
-    x: Any = None,
-    u: Any = None,
+    x: Entries = None,
+    u: Entries = None,
     t: float = 0.0,
     opened: Names = None,
     pade: int | None = None,
@@ -61,6 +66,13 @@ def linearize(
     -------
     Linearization
         ``A``, ``B``, ``C``, ``D``, ``E`` and ``dt``, sparse if possible; and ``to_control()``.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> tank = cs.Plant(lambda x, u: u - x**0.5, x_ss=[4], u_ss=[2], dt=0)
+    >>> cs.linearize(tank).A.round(6)
+    array([[-0.25]])
     """
     points = [(at.x, at.u), (x, u)] if at is not None else [(x, u)]
     if is_diagram(system):
@@ -89,7 +101,7 @@ def linearize(
     return Linearization(A, B, C, D, E, plant.dt, state, drive, plant.weights, *labels)
 
 
-def as_model(system: Any) -> Linearization:
+def as_model(system: ModelLike) -> Linearization:
     """Return the dynamics of ``system`` at its operating point, with no need of its outputs."""
     if isinstance(system, Linearization):
         return system
@@ -102,13 +114,13 @@ def as_model(system: Any) -> Linearization:
     return Linearization(A, B, C, D, E, plant.dt, x, u, plant.weights)
 
 
-def is_diagram(system: Any) -> bool:
+def is_diagram(system: object) -> TypeGuard[Diagram]:
     """Tell a diagram without importing its package."""
     package = sys.modules.get("ctrlsim.diagram")
     return package is not None and isinstance(system, package.Diagram)
 
 
-def for_diagrams(**options: Any) -> None:
+def for_diagrams(**options: object) -> None:
     """Refuse the options that were given, since the system is a plant."""
     for name, value in options.items():
         if value is not None:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ctrlsim._checks import Array, as_count, as_number
-from ctrlsim.analysis.entries import Layout
+from ctrlsim.analysis.entries import Entries, Layout
 from ctrlsim.diagram import Block, Connect, Diagram, Matrices, Signal
 from ctrlsim.diagram.block import parameters_of
 from ctrlsim.diagram.diagram import inside, put
@@ -83,7 +83,7 @@ class Between:
         if self.delays:
             self._compile()
 
-    def move(self, x: Any, u: Any) -> None:
+    def move(self, x: Entries, u: Entries) -> None:
         """Go to the given states and inputs; the rest stay as they are."""
         model, v = self.model, self.v.copy()
         v[: model.h.start] = self.states.filled(v[: model.h.start], x, "x")
@@ -140,9 +140,9 @@ class Between:
         put(diagram, local, block)
 
 
-def listed(names: Names | Mapping[str, Any]) -> list[str]:
+def listed(names: Names | Iterable[object]) -> list[str]:
     """Return no name, one or several as a list."""
     result = [] if names is None else list(names) if np.iterable(names) else [names]
     if not all(isinstance(name, str) for name in result):
         raise InputError(f"Ports are given by name, as in 'plant.u', not as {names!r:.60}.")
-    return [names] if isinstance(names, str) else result
+    return [names] if isinstance(names, str) else list(map(str, result))

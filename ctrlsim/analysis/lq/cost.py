@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_matrix, as_weight, dense, is_definite
 from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.errors import InputError
+
+Weight: TypeAlias = "ArrayLike | sp.sparray | sp.spmatrix | None"
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,9 @@ class Cost:
     R: Array
 
     @classmethod
-    def of(cls, model: Linearization, Q: Any, R: Any, N: Any = None, C: Any = None) -> Cost:
+    def of(
+        cls, model: Linearization, Q: Weight, R: Weight, N: Weight = None, C: Weight = None
+    ) -> Cost:
         """Check the weights. With ``C``, both ``Q`` and ``N`` weigh the outputs ``C x``."""
         n, p = model.B.shape
         if p == 0:
@@ -31,22 +36,20 @@ class Cost:
                 "The system has no inputs. Name a diagram's, as in lqr(linearize(diagram, inputs))."
             )
         counted = model.weights > 0
-        if C is None:
-            C = sp.eye_array(n, format="csr")
-        else:
-            C = as_matrix(C, "C", columns=n)
-            counted = np.ones(C.shape[0], bool)
+        outputs = sp.eye_array(n, format="csr") if C is None else as_matrix(C, "C", columns=n)
+        if C is not None:
+            counted = np.ones(outputs.shape[0], bool)
         Q = _as_matrix(as_weight(Q, "Q", counted))
         R = dense(_as_matrix(as_weight(R, "R", np.ones(p, bool), definite=True)))
         if N is None:
-            return cls(C, Q, np.zeros((n, p)), R)
-        N = dense(as_matrix(N, "N", C.shape[0], p))
+            return cls(outputs, Q, np.zeros((n, p)), R)
+        N = dense(as_matrix(N, "N", outputs.shape[0], p))
         if not is_definite(sp.block_array([[sp.csr_array(Q), N], [N.T, R]]), 1e-9):
             raise InputError(
                 "The cost is indefinite: the cross weight N is too large for Q and R. "
                 "Q − N R⁻¹ Nᵀ must be positive semidefinite."
             )
-        return cls(C, Q, C.T @ N, R)
+        return cls(outputs, Q, outputs.T @ N, R)
 
     def on_states(self, X: Array) -> Array:
         """Return ``CᵀQC X``."""

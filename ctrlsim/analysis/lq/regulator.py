@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlsim.analysis.linear.linear_model import Feedback, Linearization
-from ctrlsim.analysis.linear.linearization import as_model
-from ctrlsim.analysis.lq.cost import Cost
+from ctrlsim.analysis.linear.linearization import ModelLike, as_model
+from ctrlsim.analysis.lq.cost import Cost, Weight
 from ctrlsim.analysis.lq.kleinman import SparseProblem
 from ctrlsim.analysis.lq.problem import DenseProblem, Regulator
 from ctrlsim.analysis.lq.projection import ProjectedProblem
@@ -22,7 +22,9 @@ from ctrlsim.plant import Plant
 Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem
 
 
-def lqr(plant: Any, Q: Any = None, R: Any = None, N: Any = None, *, C: Any = None) -> Regulator:
+def lqr(
+    plant: ModelLike, Q: Weight = None, R: Weight = None, N: Weight = None, *, C: Weight = None
+) -> Regulator:
     """Return the gain that minimises the sum, or the integral, of ``xᵀQx + uᵀRu + 2 xᵀNu``.
 
     Here ``x`` and ``u`` are deviations from the steady state, and the plant is linearised there.
@@ -50,6 +52,13 @@ def lqr(plant: Any, Q: Any = None, R: Any = None, N: Any = None, *, C: Any = Non
     ------
     InputError
         If a mode cannot be stabilised, or a weight is not definite. The message names it.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.Plant(lambda x, u: x + u, x_ss=[0], u_ss=[0], dt=0)
+    >>> cs.lqr(plant, Q=3).K.round(6)
+    array([[3.]])
     """
     model = as_model(plant)
     regulator = pose(model, Cost.of(model, Q, R, N, C)).optimum()

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ctrlsim._checks import Array, as_count, as_matrix, dense
 from ctrlsim.analysis.linear.linear_model import Linearization, as_dense
-from ctrlsim.analysis.linear.linearization import as_model
+from ctrlsim.analysis.linear.linearization import ModelLike, as_model
 from ctrlsim.analysis.linear.standard import standard_form
 from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
@@ -25,7 +25,7 @@ FALLBACK_LIMIT = 1500
 """The most states for which a dense algorithm takes over when a sparse one does not finish."""
 
 
-def poles(plant: Any, K: Any = None, k: int = 6) -> Array:
+def poles(plant: ModelLike, K: Any = None, k: int = 6) -> Array:
     """Return the least stable eigenvalues of the linearised loop, worst first.
 
     Parameters
@@ -45,6 +45,13 @@ def poles(plant: Any, K: Any = None, k: int = 6) -> Array:
     -----
     RuntimeWarning
         If the search in a large model could not rule out a less stable eigenvalue.
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> plant = cs.Plant(lambda x, u: 1.5 * x + u, x_ss=[0], u_ss=[0], dt=0.1)
+    >>> cs.poles(plant).round(6), cs.poles(plant, K=[[1]]).round(6)
+    (array([1.5+0.j]), array([0.5+0.j]))
     """
     k = as_count(k, "k", 1)
     model = as_model(plant)
