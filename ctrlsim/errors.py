@@ -16,7 +16,18 @@ class WiringError(InputError):
 
 
 class PlantError(InputError):
-    """A plant failed, gave an unusable answer, or is not at rest at its steady state."""
+    """A plant failed, gave an unusable answer, or is not at rest at its steady state.
+
+    Attributes
+    ----------
+    design : Design or None
+        From `stabilize`: the best design until the failure, unchecked.
+    point : OperatingPoint or None
+        From `trim`: the point that came closest to rest.
+    """
+
+    design: Any = None
+    point: Any = None
 
 
 class FileError(InputError):

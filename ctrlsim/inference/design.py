@@ -27,7 +27,7 @@ from ctrlsim.inference.law import Law
 from ctrlsim.inference.recovery import Recovery, recovery
 from ctrlsim.io.atomic import PathLike
 from ctrlsim.plant import Plant, as_plant
-from ctrlsim.plant.adapt import PlantLike
+from ctrlsim.plant.adapt import PlantLike, at_point_of
 
 if TYPE_CHECKING:
     import control
@@ -48,7 +48,7 @@ class Design:
         The plant's operating point, sampling time and inner product.
     method : str
     seed : int
-    verdict : {"verified", "refuted", "inconclusive", "unchecked"}
+    verdict : {"verified", "marginal", "refuted", "inconclusive", "unchecked"}
     reason : str
         The grounds of the verdict, or why there is no gain.
     queries, check_queries : int
@@ -63,6 +63,10 @@ class Design:
     margins : ndarray or None
         For each input, the least and the greatest factor on it alone with which the loop stays
         stable, (inputs, 2). It is estimated from what was learned, and is no part of the verdict.
+    trimmed : bool
+        Whether ``x_ss`` was found from a guess. Then it stands in for the plant's own.
+    ignored : tuple of int
+        The states that the verdict leaves out.
     """
 
     K: Array | None
@@ -84,6 +88,8 @@ class Design:
     _plant: Plant | None = None
     _controller: Law | None = None
     margins: Array | None = None
+    trimmed: bool = False
+    ignored: tuple[int, ...] = ()
 
     @property
     def law(self) -> Law | None:
@@ -186,7 +192,8 @@ class Design:
         """
         plant, law = self._own_plant(plant), self._law_to("try")
         rate = self.check.decay_rate if self.check else math.nan
-        return recovery(plant, law.gain, rate, directions, horizon, seed)
+        neutral = self.verdict == "marginal" or bool(self.ignored)
+        return recovery(plant, law, rate, directions, horizon, seed, neutral)
 
     def plot(self) -> Figure:
         """Draw the convergence, and return the matplotlib figure."""
@@ -221,7 +228,7 @@ class Design:
     def _own_plant(self, plant: PlantLike | None) -> Plant:
         if plant is None and self._plant is None:
             raise InputError("This design does not hold its plant: pass it as the first argument.")
-        plant = as_plant(self._plant if plant is None else plant)
+        plant = at_point_of(self, as_plant(self._plant if plant is None else plant))
         same = plant.x_ss.shape == self.x_ss.shape and plant.u_ss.shape == self.u_ss.shape
         if not (same and plant.dt == self.dt and np.allclose(plant.x_ss, self.x_ss)):
             raise InputError(

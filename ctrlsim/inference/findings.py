@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 
 from ctrlsim._checks import Array
 
-Verdict: TypeAlias = Literal["verified", "refuted", "inconclusive", "unchecked"]
+Verdict: TypeAlias = Literal["verified", "marginal", "refuted", "inconclusive", "unchecked"]
 ACTUATOR_GAINS = (0.8, 1.25)
 """An actuator may well be this weak or strong. A margin that does not span these is thin."""
 
@@ -66,7 +66,7 @@ class Check:
 
     Attributes
     ----------
-    verdict : {"verified", "refuted", "inconclusive"}
+    verdict : {"verified", "marginal", "refuted", "inconclusive"}
     reason : str
         The grounds of the verdict, in a sentence.
     queries : int
@@ -77,6 +77,12 @@ class Check:
         The estimated spectral radius of the closed loop; NaN in continuous time.
     decay_rate : float
         The estimated decay rate of the closed loop, per unit of time; negative if it grows.
+        With the verdict "marginal", both leave the neutral modes out.
+    neutral : int
+        With the verdict "marginal": the number of neutral modes that no input reaches.
+    tested : (float, float)
+        The least and the greatest deviation at which the verdict was tested, as shares of the
+        states' scales.
     """
 
     verdict: Verdict
@@ -85,6 +91,8 @@ class Check:
     failure_probability: float
     radius: float = math.nan
     decay_rate: float = math.nan
+    neutral: int = 0
+    tested: tuple[float, float] = (math.nan, math.nan)
 
     def __str__(self) -> str:
         verdict = ("verdict", f"{self.verdict}. {self.reason}")
@@ -97,7 +105,11 @@ def figures(check: Check) -> list[tuple[str, str]]:
         return []
     radius = "" if math.isnan(check.radius) else f"spectral radius {check.radius:.6g}, "
     trend = "decay" if check.decay_rate >= 0 else "growth"
-    return [("estimate", f"{radius}{trend} rate {abs(check.decay_rate):.3g}")]
+    rows = [("estimate", f"{radius}{trend} rate {abs(check.decay_rate):.3g}")]
+    if not math.isnan(check.tested[1]):
+        low, high = check.tested
+        rows.append(("tested", f"at deviations from {low:.1g} to {high:.1g} of the states' scales"))
+    return rows
 
 
 def table(*rows: tuple[str, str]) -> str:

@@ -2,33 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from concurrent.futures import Executor
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from ctrlsim._checks import Array, as_matrix, dense
 from ctrlsim.errors import InputError
-from ctrlsim.inference.design import Check, Design
+from ctrlsim.inference.design import Design, with_plant
+from ctrlsim.inference.findings import Check
+from ctrlsim.inference.law import LawLike, as_law
 from ctrlsim.inference.protocol.driver import drive
 from ctrlsim.inference.protocol.learner import Learner
-from ctrlsim.plant.adapt import PlantLike, as_plant
+from ctrlsim.inference.sensors.choice import resolved
+from ctrlsim.plant.adapt import PlantLike, as_plant, at_point_of
 from ctrlsim.plant.base import Plant
 
 _FEW_STATES = 200
 """Up to this size, stiffness cannot make a check long: one query a state ends it."""
-
-
-@runtime_checkable
-class HasGain(Protocol):
-    """A design, a regulator, or anything else that holds a gain."""
-
-    @property
-    def K(self) -> Array | None:
-        """The gain."""
 
 
 def stabilize(
@@ -71,6 +60,18 @@ def stabilize(
 
     Other Parameters
     ----------------
+    sensors : int, list of states, matrix or "outputs"
+        Feed back these readings alone, through a controller of low order. A count has that many
+        single states chosen.
+    trim : bool
+        ``x_ss`` is only a guess. The steady state under ``u_ss`` is found first, by counted queries.
+    ignore : list of states
+        States that may go where they like, such as a place on the ground. If the others depend on
+        one, it is kept, and the reason says so.
+    scale : float or array_like
+        Each state's typical size, in place of the plant's ``scale``.
+    input_limits : (lower, upper)
+        What the actuators can give. It prices them in the design, and bounds the queries.
     decay_rate : float
         Ask for a loop that decays faster than ``exp(−decay_rate t)``. The verdict is about that.
     Q, R : float, vector or matrix
@@ -94,6 +95,12 @@ def stabilize(
     -------
     Design
 
+    Raises
+    ------
+    PlantError
+        If the plant is not at rest, or fails where no shorter step helps. Its ``design`` is the
+        best one until then.
+
     Examples
     --------
     >>> import ctrlsim as cs
@@ -113,12 +120,13 @@ def stabilize(
         **options,
     )
     drive(learner, plant, journal=journal, executor=executor)
-    return dataclasses.replace(learner.design(), _plant=plant)
+    design = learner.design()
+    return with_plant(design, at_point_of(design, plant))
 
 
 def verify(
     plant: PlantLike,
-    K: ArrayLike | HasGain | None,
+    K: LawLike,
     *,
     max_queries: int | None = None,
     failure_probability: float = 1e-3,
@@ -130,16 +138,18 @@ def verify(
     Parameters
     ----------
     plant : Plant, or a python-control StateSpace or NonlinearIOSystem
-    K : array_like, or an object with the attribute ``K``
-        The gain, (inputs, states). 0 or None checks the plant without feedback.
+    K : array_like or Design
+        The gain, (inputs, states), or a design, which may be a controller on sensors. 0 or None
+        checks the plant without feedback.
     max_queries : int, optional
         The most calls of the plant.
     failure_probability, seed
         As in `stabilize`. The probability holds if the gain was not chosen with the check's own
         random numbers in view.
     **options
-        ``decay_rate``, ``max_input``, ``max_distance``, ``perturbation``, ``driven``, ``adjoint``,
-        ``implicit``, ``journal`` and ``executor``, as in `stabilize`.
+        ``decay_rate``, ``ignore``, ``scale``, ``input_limits``, ``max_input``, ``max_distance``,
+        ``perturbation``, ``driven``, ``adjoint``, ``implicit``, ``journal`` and ``executor``, as in
+        `stabilize`.
 
     Returns
     -------
@@ -152,21 +162,16 @@ def verify(
     >>> cs.verify(plant, 1.0).verdict, cs.verify(plant, 0.2).verdict
     ('verified', 'refuted')
     """
-    plant = as_plant(plant)
-    if isinstance(K, HasGain):
-        if K.K is None:
-            raise InputError("This design has no gain to check.")
-        K = K.K
-    if K is None or (np.isscalar(K) and K == 0):
-        K = np.zeros((plant.n_inputs, plant.n_states))
-    K = dense(as_matrix(K, "K", plant.n_inputs, plant.n_states))
+    plant = at_point_of(K, as_plant(plant))
+    gain = as_law(K, plant).gain
+    options.setdefault("ignore", getattr(K, "ignored", None))
     design = stabilize(
         plant,
         "given",
         seed=seed,
         max_check_queries=max_queries,
         failure_probability=failure_probability,
-        K=K,
+        K=gain,
         **options,
     )
     ran_out = f"The check's {max_queries} queries ran out."
@@ -177,6 +182,11 @@ def learner_for(plant: Plant, *, method: str = "auto", **settings: Any) -> Learn
     """Return a learner for a plant, with the arguments of `stabilize`."""
     if method in ("auto", "given"):
         settings = with_offers(plant, settings)
+    if settings.get("sensors") is not None:
+        settings["sensors"] = resolved(settings["sensors"], plant)
+    scale = settings.get("scale")
+    settings["scale"] = plant.scale if scale is None else plant.per_entry(scale, "scale")
+    settings["state_names"] = plant.state_names
     return Learner(plant.x_ss, plant.u_ss, plant.dt, plant.weights, method=method, **settings)
 
 

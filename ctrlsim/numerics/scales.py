@@ -19,3 +19,9 @@ def input_scales(u_ss: Array, room: Array | None = None) -> Array:
     """Return each input's typical size: as a state's, but no more than the ``room`` to a limit."""
     sizes = state_scales(u_ss)
     return sizes if room is None else np.where(room > 0, np.minimum(sizes, room), sizes)
+
+
+def typical_norm(x_ss: Array, scale: Array | None = None, order: float = 2) -> float:
+    """Return the size of a whole state: that of ``scale``, or else of its values, or else 1."""
+    sizes = np.where(np.abs(x_ss) > LEFTOVER, x_ss, 0.0) if scale is None else scale
+    return float(np.linalg.norm(sizes, order)) or 1.0

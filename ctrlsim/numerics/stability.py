@@ -32,6 +32,11 @@ class Region:
         """What it means for a loop to have all its eigenvalues inside."""
         return f"decays at the rate {self.decay_rate:g}" if self.decay_rate else "is stable"
 
+    def moved(self, distance: float) -> Region:
+        """Return the region whose boundary lies further out by ``distance``."""
+        edge = self.edge + distance
+        return Region(self.dt, -math.log(edge) / self.dt if self.dt else -edge)
+
     def excess(self, eigenvalues: Array) -> Array:
         """Return each eigenvalue's distance outside the boundary; it is negative inside."""
         return (np.abs(eigenvalues) if self.dt else np.real(eigenvalues)) - self.edge

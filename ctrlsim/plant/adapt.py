@@ -166,3 +166,10 @@ class _Nonlinear:
 
     def output(self, x: Array, u: Array) -> Array:
         return self.system.output(0.0, x, u)
+
+
+def at_point_of(design: object, plant: Plant) -> Plant:
+    """Return the plant at the steady state that a design found for it, if it found one."""
+    x_ss = getattr(design, "x_ss", plant.x_ss)
+    moved = getattr(design, "trimmed", False) and x_ss.shape == plant.x_ss.shape
+    return plant.at(x_ss) if moved and not np.array_equal(x_ss, plant.x_ss) else plant

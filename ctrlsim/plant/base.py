@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_matrix, as_number, as_vector, counted
 from ctrlsim.errors import CtrlsimError, InputError, PlantError
+from ctrlsim.plant.states import Form, checked_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,14 +41,17 @@ class Plant:
     Parameters
     ----------
     f : callable
-        ``f(x, u)`` takes two 1-D arrays. It returns the next state, or the derivative if ``dt=0``.
+        ``f(x, u)`` takes arrays like ``x_ss`` and ``u_ss``. It returns the next state, or the derivative if ``dt=0``.
     x_ss, u_ss : array_like
-        The steady state and the input that holds it.
+        The steady state and the input that holds it. The state may have any shape, and be complex.
+        Everything but ``f`` and ``output`` sees it as `flatten` gives it.
     dt : float
         The sampling time; 0 means continuous time. If it is left out, it is 0.1, with a warning.
     weights : array_like, optional
         One non-negative number a state: the diagonal of the inner product that measures states.
         0 marks an algebraic state, which ``f`` computes but does not depend on.
+    scale : float or array_like, optional
+        Each state's typical size. By default it is found from ``x_ss`` and from the answers.
     output : callable or matrix, optional
         The outputs ``y = output(x, u)``, or ``y = C x``. By default the state itself.
     jacobian : callable, optional
@@ -90,6 +95,7 @@ class Plant:
         dt: float = UNSTATED_DT,
         weights: ArrayLike | None = None,
         *,
+        scale: ArrayLike | None = None,
         output: Callable[[Array, Array], ArrayLike] | Matrix | None = None,
         jacobian: Callable[[Array, Array], tuple[Matrix, Matrix]] | None = None,
         adjoint: Callable[[Array], tuple[ArrayLike, ArrayLike]] | None = None,
@@ -97,7 +103,9 @@ class Plant:
     ) -> None:
         if not callable(f):
             raise InputError(f"f must be a function f(x, u), not {type(f).__name__}.")
+        self._form, self._origin = Form.of(x_ss), None
         self.x_ss, self.u_ss, self.dt, self.weights = operating_point(x_ss, u_ss, dt, weights)
+        self.scale = checked_scale(self.per_entry(scale, "scale"), self.x_ss.size)
         self.name = name or "plant"
         self.queries = 0
         self.adjoint_calls = 0
@@ -126,14 +134,34 @@ class Plant:
         """The number of inputs."""
         return self.u_ss.size
 
+    def flatten(self, x: ArrayLike) -> Array:
+        """Return a state as the real vector that gains act on: real parts first, if complex."""
+        return as_vector(x if self._form is None else self._form.flatten(x), "x", self.n_states)
+
+    def unflatten(self, x: ArrayLike) -> Array:
+        """Return such a vector in the shape that ``f`` takes."""
+        return self.flatten(x) if self._form is None else self._form.restore(self.flatten(x))
+
+    def per_entry(self, values: ArrayLike | None, name: str) -> ArrayLike | None:
+        """Return numbers that were given in the state's shape, for the flat state."""
+        return values if self._form is None else self._form.spread(values, name)
+
+    def at(self, x_ss: ArrayLike, u_ss: ArrayLike | None = None) -> Self:
+        """Return the same plant at another steady state. Its queries count for this one too."""
+        other = copy.copy(self)
+        other.x_ss, other.u_ss = self._point(x_ss, u_ss)
+        other._origin = self  # type: ignore[assignment]
+        return other
+
     def __call__(self, x: ArrayLike, u: ArrayLike) -> Array:
         """Make one query: return ``f(x, u)``, checked."""
-        x = as_vector(x, "x", self.n_states)
-        u = as_vector(u, "u", self.n_inputs)
+        x, u, form = self.flatten(x), as_vector(u, "u", self.n_inputs), self._form
         self.queries += 1
+        if self._origin is not None:
+            self._origin.queries += 1
         where = f"query {self.queries} of {self.name}"
         try:
-            answer = self._f(x, u)
+            answer = self._f(x, u) if form is None else form.flatten(self._f(form.restore(x), u))
         except CtrlsimError:
             raise
         except Exception as error:
@@ -146,8 +174,9 @@ class Plant:
 
     def output(self, x: ArrayLike, u: ArrayLike) -> Array:
         """Return the outputs at ``(x, u)``. This is not a query."""
-        x = np.asarray(x, dtype=float)
+        x = np.asarray(x, dtype=float) if self._form is None else self.flatten(x)
         if self._output is not None:
+            x = x if self._form is None else self._form.restore(x)
             return as_vector(self._output(x, np.asarray(u, dtype=float)), f"{self.name}'s output")
         y = x if self.C is None else self.C @ x
         return y if self.D is None else y + self.D @ np.asarray(u, dtype=float).reshape(-1)
@@ -198,7 +227,7 @@ class Plant:
 
     def _point(self, x: ArrayLike | None, u: ArrayLike | None) -> tuple[Array, Array]:
         return (
-            as_vector(self.x_ss if x is None else x, "x", self.n_states),
+            self.flatten(self.x_ss if x is None else x),
             as_vector(self.u_ss if u is None else u, "u", self.n_inputs),
         )
 
@@ -221,6 +250,8 @@ def operating_point(
         # No answer tells a derivative from a next state, and the verdict depends on it.
         message = "dt was not given, so f is taken to return the next state, with dt=0.1."
         warnings.warn(f"{message} If it returns a derivative, pass dt=0.", stacklevel=3)
+    if (form := Form.of(x_ss)) is not None:
+        x_ss, weights = form.flatten(x_ss), form.spread(weights, "weights")
     x, u = as_vector(x_ss, "x_ss"), as_vector(u_ss, "u_ss")
     if x.size == 0:
         raise InputError("x_ss is empty: a plant needs at least one state.")

@@ -152,6 +152,7 @@ class DescriptorPlant(Plant):
         other.x_ss, other.u_ss = self.x_ss.copy(), self.u_ss.copy()
         other.weights = self.weights.copy()
         other.queries = other.adjoint_calls = 0
+        other._origin = None
         return other
 
     def _g(self, x: Array) -> Array:

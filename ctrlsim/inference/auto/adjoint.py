@@ -9,8 +9,9 @@ import scipy.linalg
 
 from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.planning import modal_gain
+from ctrlsim.inference.auto.reach import out_of_reach
 from ctrlsim.inference.check import certificate
-from ctrlsim.inference.check.checker import out_of_reach
+from ctrlsim.inference.check.known import Known
 from ctrlsim.inference.check.probe import Probe
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.check.subspaces import Arnoldi
@@ -36,7 +37,7 @@ class AdjointDesigner:
     def learn(self) -> Asking[None]:
         """Grow the space until the modes outside have converged, or there seem to be none."""
         if self._space is None or self._scale is not self.probe.scale:
-            self._space, self._scale = Arnoldi(self.probe, None), self.probe.scale
+            self._space, self._scale = Arnoldi(Known(self.probe), None), self.probe.scale
         space = self._space
         while True:
             if not space.closed:
@@ -54,8 +55,9 @@ class AdjointDesigner:
         """Return False: a stable plant has been given no gain in the first place."""
         return False
 
-    def subspace(self) -> None:
-        """Return nothing, as no answer of the plant has been learned from."""
+    def give_no_gain(self) -> None:
+        """Make the gain 0."""
+        self.session.K = self.session.no_gain()
 
     def _design(self, space: Arnoldi) -> Asking[bool]:
         """Set the gain if the space is good enough for one, and tell whether it is."""

@@ -9,14 +9,17 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto import tuning
-from ctrlsim.inference.auto.planning import Cost, plan
+from ctrlsim.inference.auto.planning import plan
+from ctrlsim.inference.auto.problem import Cost
 from ctrlsim.inference.auto.reduced import Reduced
+from ctrlsim.inference.check import reasons
+from ctrlsim.inference.check import thresholds as limits
 from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.probe import Probe, rms
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent, Sample
+from ctrlsim.numerics.scales import state_scales
 from ctrlsim.numerics.stability import Region, describe
-from ctrlsim.numerics.vectors import input_sizes
 
 
 class Escaped(Exception):
@@ -30,9 +33,8 @@ class Trajectory:
         self.probe, self.session = probe, probe.session
         session = self.session
         self.x = probe.baseline if session.dt else session.x_ss
-        sizes = input_sizes(session.u_ss)
         self.dither = np.minimum(
-            max(10 * probe.step, 1e-6) * sizes, tuning.DITHER_SHARE * probe.max_input
+            max(10 * probe.step, 1e-6) * probe.input_scale, tuning.DITHER_SHARE * probe.max_input
         )
         self.input_unit = self.dither
         self.interval = math.nan
@@ -224,11 +226,39 @@ def check_driven(probe: Probe, run: Trajectory | None = None) -> Asking[None]:
     outcome = Outcome("inconclusive", "The trajectory was too short to show anything.")
     if len(run.X) - first > session.u_ss.size + 1 and np.any(run.X[first:]):
         outcome = _judge(run, first)
+    if outcome.verdict != "inconclusive" and not escaped:
+        outcome = yield from _further_out(probe, run, first, outcome)
     if escaped and outcome.verdict != "refuted":
         outcome = Outcome(
             "inconclusive", "The state left the allowed range: the loop seems unstable."
         )
     session.check = Checker(probe).report(outcome)
+
+
+def _further_out(probe: Probe, run: Trajectory, first: int, near: Outcome) -> Asking[Outcome]:
+    """Repeat the test at a size that users care about, where an adaptive solver shows."""
+    session, region = probe.session, Region(probe.session.dt, probe.options.decay_rate)
+    sizes = state_scales(session.x_ss, session.scale)[probe.active]
+    count, start = len(run.X) - first, len(run.X)
+    reached = float(np.abs(np.array(run.X[first:]) / sizes).max())
+    low, goal = float(np.abs(np.array(run.X[first:]) / sizes).max(axis=1).min()), tuning.FAR_OUT
+    if probe.options.max_distance is not None:
+        goal = min(goal, tuning.DITHER_SHARE * probe.options.max_distance / np.linalg.norm(sizes))
+    if near.verdict == "verified" and reached < goal / tuning.CLEAR:
+        most = np.minimum(tuning.DITHER_SHARE * probe.max_input, probe.input_scale)
+        run.dither = np.minimum(run.dither * goal / reached, most)
+        with session.counting_checks(forgiving=True), suppress(Escaped):
+            for _ in range(count):
+                yield from run.advance()
+        if len(run.X) < start + count:
+            return Outcome("inconclusive", "The test at larger deviations could not be finished.")
+        reached = float(np.abs(np.array(run.X[start:]) / sizes).max())
+        here, there = (region.excess(o.eigenvalues).max() for o in (near, _judge(run, start)))
+        if there + limits.WANDER * abs(there - here) >= 0:
+            text = reasons.flaw(probe, "tolerance", np.ones(probe.size))
+            return Outcome("inconclusive", text, eigenvalues=near.eigenvalues)
+    near.tested = low, reached
+    return near
 
 
 def _pace(model: Reduced, probe: Probe) -> float:

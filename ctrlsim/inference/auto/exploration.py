@@ -8,43 +8,46 @@ from collections import deque
 import numpy as np
 
 from ctrlsim.inference.auto import tuning
-from ctrlsim.inference.auto.planning import Cost, Plan, plan, unreached
+from ctrlsim.inference.auto.margins import margins, thinness
+from ctrlsim.inference.auto.planning import Plan, plan
+from ctrlsim.inference.auto.problem import Cost
+from ctrlsim.inference.auto.reach import least_reached, out_of_reach
 from ctrlsim.inference.auto.reduced import Projection, Reduced
-from ctrlsim.inference.check.checker import out_of_reach
-from ctrlsim.inference.check.probe import Probe
+from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.study import Outcome
-from ctrlsim.inference.design import Subspace
+from ctrlsim.inference.findings import Subspace
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent
-from ctrlsim.numerics.stability import Region
 from ctrlsim.numerics.vectors import orthogonalise
 
 
 class Designer:
     """Learns the plant where the closed loop leaves what is known, and keeps the best gain."""
 
-    def __init__(self, probe: Probe, cost: Cost | None) -> None:
-        self.probe, self.session, self.cost = probe, probe.session, cost
-        self.region = Region(self.session.dt, probe.options.decay_rate)
+    def __init__(self, checker: Checker, cost: Cost | None) -> None:
+        self.probe, self.session, self.cost = checker.probe, checker.session, cost
+        self.region, self._known = checker.region, checker.known
         self.hopeless: Outcome | None = None
         self.progressing = True
         """Whether the last round learned anything."""
         self.model: Reduced | None = None
         self._goal = self._calm = self._idle_rounds = 0
-        self._refuted = False
-        """Whether a check has failed yet."""
+        self._least_dimensions = tuning.FIRST_DIMENSIONS
+        self._step: Plan | None = None
+        self._failures = 0
+        """How many checks have failed."""
         self._unstable = False
         """Whether the plant without feedback has been found wanting."""
 
     def learn(self) -> Asking[None]:
         """Explore until the gain has settled, nothing is left to learn, or the budget is spent."""
-        before = self.session.queries
+        before = self.model and self.model.k, self.session.queries
         try:
             if self.model is None:
-                self.model = Reduced(self.probe)
+                self.model = Reduced(self.probe, self._known)
                 yield from self.model.learn_inputs()
                 self.session.reason = self.model.caveat
                 live = int(np.count_nonzero(self.model.B.any(axis=0)))
-                self._goal = max(tuning.FIRST_DIMENSIONS, live)
+                self._goal = max(self._least_dimensions, live)
             self._calm = 0
             while (step := self._replan(self.model)) is not None:
                 if not (yield from self._explore(self.model, step)):
@@ -54,13 +57,14 @@ class Designer:
                 self._replan(self.model)
         if self.session.K is None and self.session.verify and self.session.remaining > 0:
             self.session.K = self.session.no_gain()
-        self.progressing = self.session.queries > before
+        self._conclude()
+        self.progressing = self.model is not None and (self.model.k, self.session.queries) != before
         self._idle_rounds = 0 if self.progressing else self._idle_rounds + 1
 
     def repair(self, outcome: Outcome) -> bool:
         """Learn from a failed check. Return False if another round could not do better."""
         model, space, K = self.model, outcome.space, self.session.K
-        self._refuted = True
+        self._failures += 1
         self._unstable |= K is None or not K.any()
         if model is None or space is None or not model.follow() or model.outdated:
             self.model = None
@@ -75,7 +79,8 @@ class Designer:
         known = model.k
         if not self.probe.options.adjoint:
             X, MX = space.slow_modes(self.region, tuning.SLOW_MODES)
-            model.absorb(X, MX + model.B @ (space.K @ X))
+            n, p = model.B.shape
+            model.absorb(X[:n], MX[:n] + model.B @ (space.K[:p] @ X))
         self._goal = min(self._goal + model.k - known, tuning.MOST_DIMENSIONS)
         return self._idle_rounds < tuning.MOST_IDLE_ROUNDS
 
@@ -88,6 +93,8 @@ class Designer:
             return False
         # The check's answers give the open loop too, on a far larger subspace than the model's.
         self._unstable, excess = True, self.region.excess
+        if space.K.shape != model.B.T.shape or len(space.aside):
+            return bool(excess(np.linalg.eigvals(model.V.T @ model.AV)).max() < 0)
         estimate = excess(space.open_loop(model.B, model.V, model.AV)).max()
         if space.closed or space.k > tuning.TELLING_CHECK or self.probe.stiff:
             return bool(estimate < 0)
@@ -95,9 +102,38 @@ class Designer:
         own = excess(np.linalg.eigvals(model.V.T @ model.AV)).max(initial=-np.inf)
         return bool(max(own, estimate) < abs(excess(outcome.eigenvalues).max(initial=-np.inf)) / 2)
 
+    def give_no_gain(self) -> None:
+        """Make the gain 0."""
+        self.session.K, self.session.margins = self.session.no_gain(), None
+
+    def is_sound(self) -> bool:
+        """Tell whether the controller has passed, with fair margins and no pole barely inside."""
+        session, step = self.session, self._step
+        if session.check is None or session.check.verdict not in ("verified", "marginal"):
+            return False
+        if self.cost or session.gain is None or not session.gain.any():
+            return True
+        if step is None or step.problem is None or thinness(session.margins):
+            return False
+        problem = step.problem
+        planned = np.linalg.eigvals(problem.A - problem.B @ problem.regulator[0])
+        return session.check.decay_rate >= tuning.KEPT_PACE * self.region.figures(planned)["decay_rate"]
+
     def subspace(self) -> Subspace | None:
         """Return the data that the design keeps."""
         return None if self.model is None or not self.model.k else self.model.subspace()
+
+    def _plan(self, projection: Projection) -> Plan:
+        return plan(projection, self.region, self.probe, self.cost)
+
+    def _conclude(self) -> None:
+        """Estimate the margins of the gain that goes to the check."""
+        session, problem = self.session, self._step and self._step.problem
+        session.margins = None
+        if problem and session.K is not None and session.K.any():
+            K = problem.regulator[0]
+            B = problem.B @ np.linalg.pinv(problem.inputs)
+            session.margins = margins(problem.A - problem.B @ K, B, problem.inputs @ K, session.dt)
 
     def _replan(self, model: Reduced) -> Plan | None:
         """Update the gain. Return the plan if it is worth going on."""
@@ -110,9 +146,9 @@ class Designer:
             return Plan(None, model.B @ strongest, math.inf, math.nan)
         model.balance()
         projection = model.project()
-        least = unreached(projection, self.region, model.error)
+        least = least_reached(projection, self.region, model.error)
         # A mode that exploring from the inputs came upon is tried with feedback first.
-        if least is not None and least.negligible and self._refuted:
+        if least is not None and least.negligible and self._failures:
             if model.magnify(projection.V @ least.mode.vector):
                 return self._replan(model)
             outcome = out_of_reach(
@@ -121,7 +157,10 @@ class Designer:
             if outcome.verdict == "refuted" or self._idle_rounds > 1:
                 self.hopeless = outcome
                 return None
-        step = plan(projection, self.region, self.probe, self.cost)
+        step = self._plan(projection)
+        if self.hopeless is not None:
+            return None
+        self._step = step if step.problem else self._step
         doubtful = least is not None and not least.negligible and least.direction.any()
         if least is not None and doubtful:
             step = Plan(step.K, least.direction[:, None], math.inf, step.rate)

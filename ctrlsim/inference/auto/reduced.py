@@ -10,10 +10,12 @@ import scipy.linalg
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto import tuning
-from ctrlsim.inference.check.probe import UNCONFIRMED_STEP, Probe, rms
-from ctrlsim.inference.design import Subspace
+from ctrlsim.inference.check.checker import Checker
+from ctrlsim.inference.check.known import Known
+from ctrlsim.inference.check.probe import Probe, rms
+from ctrlsim.inference.findings import Subspace
 from ctrlsim.inference.protocol.session import Asking
-from ctrlsim.numerics.vectors import input_sizes, orthogonalise
+from ctrlsim.numerics.vectors import orthogonalise
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Projection:
 
     ``A V = V H + F leak`` and ``B inputs = V G + F spill``. The columns of ``inputs`` are the
     combinations of inputs that give orthonormal answers; those that do nothing are left out.
+    ``effects`` has the length of each column of ``B``.
     """
 
     V: Array
@@ -31,12 +34,14 @@ class Projection:
     G: Array
     spill: Array
     inputs: Array
+    effects: Array
 
 
 class Reduced:
     """``B`` and ``A V`` for an orthonormal ``V``, in the probe's coordinates."""
 
-    def __init__(self, probe: Probe) -> None:
+    def __init__(self, probe: Probe, known: Known | None = None) -> None:
+        self._known = known or Known(probe)
         self.probe, self._scale, self._active = probe, probe.scale, probe.active
         self.V = self.AV = np.empty((probe.size, 0))
         self.B = np.zeros((probe.size, probe.session.u_ss.size))
@@ -47,6 +52,13 @@ class Reduced:
         """The error of answers that were pieced together from others."""
         self._reached: list[Array] = []
         """The first answers to the inputs, in the plant's units."""
+
+    @classmethod
+    def whole(cls, checker: Checker, J: Array) -> Reduced:
+        """Return the model of a plant whose Jacobian ``[A B]`` is known."""
+        model = cls(checker.probe, checker.known)
+        model.V, model.AV, model.B = np.eye(len(J)), J[:, : len(J)], J[:, len(J) :]
+        return model
 
     @property
     def k(self) -> int:
@@ -76,35 +88,14 @@ class Reduced:
         return float(np.linalg.norm(self.AV, axis=0).max(initial=0.0))
 
     def learn_inputs(self) -> Asking[None]:
-        """Find ``B`` by one query an input, and again after too weak or strong an answer."""
-        probe, session = self.probe, self.probe.session
+        """Find ``B``."""
+        probe, remaining, p = self.probe, self.probe.session.remaining, self.B.shape[1]
         # With few queries, some inputs are left unused so that the rest can be explored.
-        kept = max(1, session.remaining * tuning.EXPLORING_SHARE // 1)
-        count = int(min(self.B.shape[1], max(1, session.remaining - kept)))
-        steps = input_sizes(session.u_ss) * max(UNCONFIRMED_STEP, probe.step)
-        if count < len(steps):
-            self.caveat = f"The budget let only the first {count} of {len(steps)} inputs be used."
-        todo, still = list(range(count)), np.zeros(probe.size)
-        for attempt in range(tuning.INPUT_ATTEMPTS):
-            units = np.eye(len(steps))[todo]
-            points = [(still, e, steps[j] / probe.step) for j, e in zip(todo, units, strict=True)]
-            answers = yield from probe.apply_each(points)
-            again = []
-            for j, (_, column) in zip(todo, answers, strict=True):
-                steps[j] = min(steps[j], np.broadcast_to(probe.max_input, steps.shape)[j])
-                if self.B[:, j].any() and not column.any():
-                    continue  # The shorter step was lost to rounding.
-                self.B[:, j] = column
-                self.input_errors[j] = probe.rounding * math.sqrt(probe.size) / steps[j]
-                moved, wanted = rms(column) * steps[j], max(probe.step, math.sqrt(probe.rounding))
-                weak = moved <= min(1e3 * probe.rounding, wanted / 10) and (moved or not attempt)
-                if weak or (session.dt and moved > max(1e-2, 30 * wanted)):
-                    steps[j] *= min(wanted / moved if moved else math.inf, tuning.INPUT_JUMP)
-                    # An input that does nothing must not be pushed ever harder.
-                    again += [j] if steps[j] <= 10 * max(abs(session.u_ss[j]), 1.0) else []
-            todo = again
-            if not todo or session.remaining < 2 * len(todo) + 2:
-                break
+        kept = max(1, remaining * tuning.EXPLORING_SHARE // 1)
+        count = int(min(p, max(1, remaining - kept)))
+        if count < p:
+            self.caveat = f"The budget let only the first {count} of {p} inputs be used."
+        self.B, self.input_errors = yield from self._known.inputs(count)
         self.drop_idle_inputs()
         self._step = probe.step
         self._reached = [self._scale * column for column in self.B.T if column.any()]
@@ -118,8 +109,8 @@ class Reduced:
         rest, _ = orthogonalise(direction, self.V.T)
         if not np.linalg.norm(rest) > tuning.ROUNDING * np.linalg.norm(direction):
             return None
-        point = (rest / np.linalg.norm(rest), np.zeros(self.B.shape[1]), 1.0)
-        ((v, answer),) = yield from self.probe.apply_each([point])
+        still = np.zeros(self.B.shape[1])
+        v, answer = yield from self._known.apply(rest / np.linalg.norm(rest), still)
         self.V, self.AV = np.column_stack([self.V, v]), np.column_stack([self.AV, answer])
         if len(self._reached) == np.count_nonzero(self.B.any(axis=0)) + self.k - 1 and self.k <= 12:
             self._reached.append(self._scale * answer)
@@ -204,7 +195,7 @@ class Reduced:
         F, outside = Q @ left[:, real], strengths[real, None] * right[real]
         k = self.k
         H, leak = size * inside[:, :k], size * outside[:, :k]
-        return Projection(self.V, F, H, leak, inside[:, k:], outside[:, k:], inputs)
+        return Projection(self.V, F, H, leak, inside[:, k:], outside[:, k:], inputs, lengths)
 
     def subspace(self) -> Subspace:
         """Return the data as a design keeps them, in the plant's own weights."""

@@ -58,10 +58,53 @@ CLEAR, SURE = 10.0, 100.0
 ROUNDING = 1e-12
 """What is this small beside its neighbours may be rounding, after sums of thousands of terms."""
 
+# The design on a subspace
+
+FRONTIER_DECAY = 0.2
+"""What leaks to the frontier is taken to fade at this share of the fastest rate seen. Chosen."""
+FRONTIER_COST = 30.0
+"""How much dearer a state on the frontier is than one whose future is known. Chosen."""
+OVERLAP = 3.0
+"""Actuators whose difference costs less than this many times their sum are priced alike."""
+STRONG = 1e-2
+"""Directions with less than this share of the strongest one's variance are not queried."""
+TRACE_WEIGHT = 1e-9
+"""On every state, beside the largest weight, so that a mode which Q does not see is still moved."""
+BANDWIDTH = 10.0
+"""In continuous time the gain acts this many times faster than the slowest mode, at most."""
+NO_MOTION, INTEGRATOR_RATE = 1e-7, 0.1
+"""A plant that moves less in a step has no pace of its own, and is given this one."""
+DECAY_ROOM = 1.05
+"""The design aims this far beyond a decay rate that was asked for, so that it can be verified."""
+RICCATI_RESIDUAL = 1e-4
+"""A gain is good long before its equation is solved to rounding."""
+
+# Modes out of reach
+
+MOST_TESTED_MODES = 20
+"""Each takes a singular value decomposition."""
+SAME_MODE, KNOWN_MODE = 1e-6, 1e-2
+"""Eigenvalues this close, beside their size, are one. A mode is known if its residual is this
+share of its growth."""
+WEAK_REACH, SURELY_NONE, NO_REACH = 1e-3, 1e-6, 1e-8
+"""Shares of the inputs' effect on a mode: one worth more queries, the most that can pass for none
+if the answers' error explains it, and one that no usable gain could work with."""
+
+# The choice on a whole Jacobian
+
+KEPT_PACE = 0.2
+"""The share of LQR's decay rate that a gain must keep."""
+PRICES = (1e2, 1e-2, 1e4, 1e-4, 1e-6)
+"""Factors on R that are tried where the usual weights give no sound gain."""
+HASTES = (0.03, 0.1, 0.3)
+"""Likewise, decay rates that are asked for, as shares of the plant's middling rate."""
+SENSOR_NOISES = (1e-2, 1e-4, 1e-6, 1.0)
+"""The filter's assumed noise, in turn. Less recovers more of the regulator's margins."""
+IDLE_PRICE = 1e-4
+"""Where a neutral quantity is off, an input of this share of its scale costs as much as a state."""
+
 # Measuring the inputs
 
-INPUT_ATTEMPTS, INPUT_JUMP = 4, 1e3
-"""Tries at an input's step, and the most that it grows at each: together 1e9 in its unit."""
 EXPLORING_SHARE = 1 / 4
 """The part of a small budget that is kept from the inputs, so that some state is explored."""
 IDLE_INPUT = 5.0
@@ -99,3 +142,5 @@ PACE = 0.3
 """The time between samples, in time constants: the held input then acts nearly as if continuous."""
 FIT_SETTLED, FIT_CALM_STEPS = 0.03, 4
 """A fitted gain is final when it has changed by less than this share for this many samples."""
+FAR_OUT = 0.03
+"""The share of the scales at which a verdict is tested again. Further out, curvature tilts a fit."""

@@ -1,188 +1,273 @@
-"""Choose the step of the difference quotients, by comparing the answers at several."""
+"""Query the plant along one direction, on both sides, from short steps up to long ones."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 
 from ctrlsim._checks import Array
-from ctrlsim.inference.check.probe import DOUBLE, SINGLE, Probe, rms
+from ctrlsim.inference.check import profile
+from ctrlsim.inference.check import thresholds as limits
+from ctrlsim.inference.check.probe import Probe, rms
 from ctrlsim.inference.protocol.session import Asking
-
-_RATIO = 7.7
-"""Between the steps of neighbouring rungs. With a power of 2, both would round alike."""
-_LOWEST, _HIGHEST = 1e-14, 1.0
-_LONG = 3e-4
-"""The slope must hold up to this step. Below it, an inner tolerance can hide part of the slope."""
 
 
 class Ladder:
-    """The closed loop's answers in one random direction, at steps that differ by `_RATIO`.
+    """The plant's answers at ``x_ss ± h v`` and ``u_ss ± h u``, for ``v`` in the probe's scales.
 
-    The rungs have alternating signs. Noise makes neighbours disagree at short steps, curvature at
-    long ones, and a kink at all.
+    Attributes
+    ----------
+    end : {"top", "curvature", "limit", "failure"}
+        Why the steps go no higher.
+    one_sided : bool
+        Whether the plant fails on one side at all steps, so that the other stands in for it.
     """
 
-    def __init__(self, probe: Probe, K: Array | None) -> None:
-        self.probe, self.origin, session = probe, probe.step, probe.session
-        v = session.rng.choice([-1.0, 1.0], probe.size) * session.rng.uniform(0.5, 1.4, probe.size)
-        # The long step must not take a small positive state below zero.
-        room = probe.magnitudes / (10 * _LONG * probe.scale)
-        self.v = v * np.where(room > 1e-3, np.minimum(room, 1.0), 1.0)
-        self.u = -probe.gain(K) @ self.v
-        self.answers: dict[int, Array] = {}
-        pushes = np.abs(self.u) / rms(self.v)
-        felt = pushes > 0
-        self._lost = float(
-            np.max(1e3 * DOUBLE * np.abs(session.u_ss[felt]) / pushes[felt], initial=0.0)
+    def __init__(self, probe: Probe, v: Array, u: Array, top: float = limits.TOP) -> None:
+        self.probe, self.v, self.u = probe, v, u
+        self.top = self._allowed(probe.options.perturbation or top)
+        self.end: Literal["top", "curvature", "limit", "failure"] = "top"
+        self.one_sided = self.careful = False
+        self.least_roughness: Array | float = 0.0
+        self._answers: dict[float, tuple[Array, Array]] = {}
+        self._ceiling, self._rough_until = math.inf, 0.0
+        self.scale = probe.scale
+
+    @property
+    def steps(self) -> list[float]:
+        """The steps that count, in order."""
+        return sorted(h for h in self._answers if h <= self._ceiling)
+
+    @property
+    def usable(self) -> bool:
+        """Whether there are enough answers for a profile."""
+        return len(self.steps) >= 3
+
+    @property
+    def ended_early(self) -> bool:
+        """Whether the steps have stopped far below the longest that was meant."""
+        return not self.usable or self.steps[-1] < limits.FULL_RANGE * self.top
+
+    @property
+    def motion(self) -> float:
+        """The size beside which the slope's flaws are large or small."""
+        return max(rms(self.rungs().motion), self.probe.motion * rms(self.v)) or 1e-300
+
+    @property
+    def resolution(self) -> float:
+        """The shortest step that still moves every state and input that it is meant to."""
+        session = self.probe.session
+        rest = np.r_[session.x_ss[self.probe.active], session.u_ss]
+        moves = np.r_[self.v * self.scale, self.u]
+        shares = np.abs(rest[moves != 0] / moves[moves != 0])
+        return max(limits.LOWEST, 30 * self.probe.precision * float(shares.max(initial=0.0)))
+
+    def unexplained_roughness(self) -> Array:
+        """Mark the states that are rougher at the shortest step than rounding and noise explain."""
+        rungs = self.rungs()
+        passed_on = np.abs(rungs.odd[0]) * (self.resolution / 30 + rungs.precision * rungs.steps[0])
+        rounding = rungs.rounding + passed_on + self.probe.precision * rungs.steps[0] * self.motion
+        return profile.misfits(rungs)[0] > limits.LOST_DIGITS * rounding
+
+    def rungs(self) -> profile.Rungs:
+        """Return the answers."""
+        probe, steps = self.probe, self.steps
+        ahead, behind = (np.array([self._answers[h][side] for h in steps]) for side in (0, 1))
+        rounding = np.maximum(probe.roundings * probe.scale / self.scale, self.least_roughness)
+        idle = self.v * bool(probe.session.dt)
+        return profile.Rungs(
+            np.array(steps), ahead, behind, idle, rounding, probe.precision, self._rough_until
         )
-        """Below this step, part of the feedback is lost in ``u_ss + du``."""
-        # Nor may it reach an actuator's limit, which is no fault of the slope.
-        hardest = float(np.max(pushes / np.maximum(np.abs(session.u_ss), 1.0)))
-        # But an input that is held in single precision must feel it.
-        coarse = (
-            float(np.min(100 * SINGLE * np.abs(session.u_ss[felt]) / pushes[felt], initial=1e9))
-            if felt.any()
-            else 0.0
-        )
-        long = max(_LONG / max(1.0, hardest / 10), min(max(10 * self._lost, coarse), 0.1))
-        self._long = max(1, round(math.log(long / self.origin, _RATIO)))
 
-    def response(self, j: int) -> Asking[Array]:
-        """Return the quotient at rung ``j``."""
-        if j not in self.answers:
-            self.answers[j] = yield from self._quotient((-1) ** j * self._step(j))
-        return self.answers[j]
+    def profile(self) -> profile.Profile:
+        """Return the slope and its flaws."""
+        return profile.read(self.rungs(), self.probe.size > limits.DENSE)
 
-    def choose(self, thorough: bool) -> Asking[None]:
-        """Set the probe's step and its error. Unless ``thorough``, a fair step will do."""
-        probe = self.probe
-        if probe.options.perturbation is not None or (probe.searched and not thorough):
-            yield from self._measure(0)
-            probe.error = self._error(0) / 3
+    def tested(self) -> tuple[float, float]:
+        """Return the shortest usable step and the longest."""
+        steps, floors = self.steps, self.profile().floors
+        most = limits.USABLE * self.motion
+        usable = [h for h, floor in zip(steps, floors, strict=True) if rms(floor) <= most]
+        return min(usable, default=steps[-1]), steps[-1]
+
+    def climb(self, careful: bool = False, shortest: float = 0.0) -> Asking[None]:
+        """Take the steps of a first look or of a close one, and explain what they show."""
+        self.careful |= careful
+        if self.probe.options.perturbation:
+            yield from self._ascend(self.top * share for share in limits.AROUND_GIVEN)
             return
-        if not thorough and (yield from self._is_fair()):
-            return
-        yield from self._scan()
-        best = min(self._rungs(), key=self._error)
-        rivals = [j for j in self._rungs() if self._disagree(best, j)]
-        if rivals:
-            short, best = sorted([best, min(rivals, key=self._error)])
-            best = yield from self._climb(best)
-            if not (yield from self._is_a_staircase(short, best)):
-                probe.shorter = self._step(short - 0.5), self._error(short) / 3
-        probe.step, probe.error = self._step(best - 0.5), self._error(best) / 3
-        probe.searched = True
-        if thorough and not probe.central:
-            yield from self._try_central(best)
+        steps = [self.top * share for share in (limits.FINE if careful else limits.COARSE)]
+        yield from self._ascend(h for h in steps if h >= shortest)
+        if not shortest:
+            yield from self._descend()
+        if careful and self.usable:
+            yield from self._explain()
 
-    def _is_fair(self) -> Asking[bool]:
-        """Compare the usual step with a long one on both sides, which is nearly exact."""
-        probe, short = self.probe, (yield from self.response(0))
-        ahead = yield from self.response(self._long)
-        behind = yield from self._quotient((-1) ** (self._long + 1) * self._step(self._long))
-        probe.error = rms(short - (ahead + behind) / 2) + probe.precision * rms(short)
-        if probe.error > (1e-6 * max(1.0, rms(short)) if probe.session.dt else 1e-11 * rms(short)):
-            return False
-        if probe.error > 1e-10 * rms(short) and not probe.rounding and self._step(-3) > self._lost:
-            # At a steady state of 0 that is curvature, and a shorter step may cost no digits.
-            yield from self._measure(-2)
-            if self._error(-2) + rms(self.answers[-2] - short) / 100 < probe.error / 5:
-                probe.step, probe.error = self._step(-2), self._error(-2)
+    def extend(self, top: float) -> Asking[None]:
+        """Go on to a longer step, if nothing has ended the steps."""
+        top = self._allowed(top)
+        if self.end != "top" or top < 2 * self.top or self.probe.options.perturbation:
+            return
+        ratio = 2.2 if self.careful and top < 100 * self.top else 10.0
+        count = math.ceil(math.log(top / self.top, ratio))
+        steps, self.top = np.geomspace(self.top, top, count + 1)[1:], top
+        yield from self._ascend(steps)
+        if self.careful and self.usable:
+            yield from self._explain()
+
+    def onset(self) -> int | None:
+        """Return the rung at which the slope starts to wander, if it does by more than a trace."""
+        sizes = np.linalg.norm(self.profile().departures, axis=1) / math.sqrt(self.v.size)
+        if sizes.sum() <= limits.TRACE * self.motion:
+            return None
+        return int(np.argmax(sizes >= 0.02 * sizes.max()))
+
+    def _allowed(self, step: float) -> float:
+        return step * self.probe.allowed(step * self.probe.embed(self.v), step * self.u)
+
+    def _ask(self, step: float) -> Asking[Array | None]:
+        change = yield from self.probe.change(self.v * self.scale / self.probe.scale, self.u, step)
+        return None if change is None else change * self.probe.scale / self.scale
+
+    def _take(self, step: float) -> Asking[bool]:
+        """Add a rung. Return False if the plant fails there."""
+        if step in self._answers:
+            return True
+        ahead, behind = (yield from self._ask(step)), (yield from self._ask(-step))
+        if ahead is None or behind is None:
+            # At the edge of the plant's domain, no step however short has two sides.
+            at_edge = self.one_sided or (step <= limits.USUAL_STEP**2 and not self._answers)
+            side = ahead if behind is None else -behind
+            if side is None or not at_edge:
+                return False
+            ahead, behind, self.one_sided = side, -side, True
+        self._answers[step] = ahead, behind
         return True
 
-    def _scan(self) -> Asking[None]:
-        """Go down until rounding rules, and up to the long step or until the error has a valley."""
-        probe, j = self.probe, 0
-        yield from self._measure(0)
-        falling = self._share(0) < 0.02
-        while self._error(j) > 100 * probe.precision * rms(self.answers[j]):
-            lowest = max(_LOWEST, 30 * probe.rounding, 0.0 if falling else 10 * probe.precision)
-            if self._step(j - 2) < max(lowest, self._lost):
-                break
-            yield from self._measure(j - 1)
-            if self._error(j - 1) > self._error(j) / 2:
-                if falling and j:
+    def _ascend(self, steps: Iterable[float]) -> Asking[None]:
+        for wanted in steps:
+            while wanted not in self._answers and wanted <= self._ceiling:
+                below = [h for h in self.steps if h < wanted]
+                step = min(wanted, self._linear_range(below))
+                if any(1 / 1.3 < wanted / h < 1.3 for h in self._answers):
                     break
-                falling = False
-            j -= 1
-        j, top = 0, self._long
-        while self._step(j + 1) <= _HIGHEST:
-            best = min(self._rungs(), key=self._error)
-            exact = self._error(best) <= 100 * probe.precision * rms(self.answers[best])
-            if j >= top and (exact or (best < j and self._share(best) < 0.02)):
+                if step < wanted and step < 1.5 * below[-1]:
+                    self.end, self._ceiling = "curvature", below[-1]
+                elif not (yield from self._take(step)):
+                    yield from self._retreat(step, below)
+
+    def _retreat(self, failed: float, below: list[float]) -> Asking[None]:
+        """End the ladder below a step that failed, unless one side fails at all steps."""
+        step = failed
+        for _ in range(limits.MOST_RETREATS):
+            step *= math.sqrt(limits.RETREAT) if below else limits.RETREAT**2
+            if (below and step < 2 * below[-1]) or (yield from self._take(step)):
                 break
-            j += 1
-            yield from self._measure(j)
-            # Curvature grows by a power of the ratio from rung to rung. After a jump, look on.
-            if j <= self._long and self._error(j) > max(
-                1e3 * self._error(j - 1), 1e-7 * rms(self.answers[j])
-            ):
-                top = max(top, j + 4)
+        if not self.one_sided or failed in self._answers or below:
+            self.end, self._ceiling = "failure", step
 
-    def _climb(self, j: int) -> Asking[int]:
-        """Go up from a rung for as long as the error falls."""
-        yield from self._measure(j)
-        while self._step(j + 1) <= _HIGHEST:
-            yield from self._measure(j + 1)
-            if self._error(j + 1) >= self._error(j):
-                break
-            j += 1
-        return j
+    def _linear_range(self, below: list[float]) -> float:
+        """Return the step at which the curvature seen so far would end the linear range."""
+        if len(below) < 2:
+            return math.inf
+        rungs, j = self.rungs(), len(below) - 1
+        ratio, found = below[j] / below[j - 1], math.inf
+        motion = max(rms(rungs.odd[j] - rungs.idle), self.probe.motion * rms(self.v))
+        # Noise and kinks do not grow with the step.
+        even = rms(rungs.even[j])
+        if 0.5 < even / (ratio * rms(rungs.even[j - 1]) + 1e-300) < 2:
+            found = limits.CURVED * motion / even
+        if j >= 2:
+            change, before = (rms(rungs.odd[i] - rungs.odd[i - 1]) for i in (j, j - 1))
+            if 0.5 < change / (ratio**2 * before + 1e-300) < 2:
+                found = min(found, math.sqrt(limits.CURVED * motion / change))
+        return below[j] * found
 
-    def _disagree(self, best: int, j: int) -> bool:
-        """Tell whether two rungs each agree with their neighbour, and not with each other."""
-        gap, errors = rms(self.answers[best] - self.answers[j]), self._error(best) + self._error(j)
-        # In noise, two short steps can agree by chance.
-        return gap > (5 if j > best else 100) * errors and gap > 1e-7 * rms(self.answers[best])
+    def _descend(self) -> Asking[None]:
+        """Look below the shortest step, where what seems noise may be a narrow bend."""
+        while 0 < len(self.steps) < 3 and (yield from self._take(self.steps[0] / 7.7)):
+            pass
+        if not self.usable:
+            return
+        rungs, odd, tried = self.rungs(), self.unexplained_roughness(), []
+        odd &= (rungs.ahead[0] != 0) | (rungs.behind[0] != 0)
+        # Noise would swamp a step this short, and a bend of that size lies beyond it.
+        missed = profile.misfits(rungs)[0][odd].max(initial=0.0)
+        step = min(missed / max(1.0, self.motion), rungs.steps[0]) / limits.PLATEAU
+        while len(tried) < limits.MOST_DESCENTS and step >= limits.PLATEAU * self.resolution:
+            tried.append(step)
+            if (yield from self._take(step)):
+                slope, even = self.rungs().odd[0], self.rungs().even[0]
+                differs = odd & (np.abs(slope - rungs.odd[0]) > limits.TRACE * self.motion)
+                if not (differs & (slope != 0)).any():
+                    break
+                differs &= np.abs(even) < limits.USABLE * np.abs(slope)
+                if differs.any() and (yield from self._take(step / limits.PLATEAU)):
+                    tried.append(step / limits.PLATEAU)
+                    gap = np.abs(self.rungs().odd[0] - slope)
+                    if (differs & (gap < limits.USABLE * np.abs(slope - rungs.odd[0]))).any():
+                        count = math.ceil(math.log(rungs.steps[0] / step, limits.PLATEAU / 3))
+                        yield from self._ascend(np.geomspace(step, rungs.steps[0], count + 1)[1:-1])
+                        return
+            step = max(step / limits.PLATEAU**2, min(step / 2, limits.PLATEAU * self.resolution))
+        for step in tried:
+            self._answers.pop(step, None)
 
-    def _is_a_staircase(self, short: int, long: int) -> Asking[bool]:
-        """Tell rounding in the plant, which flattens short steps everywhere, from a real bend."""
-        start, width = self._step(min(long, self._long + 1)), self._step(short)
-        here, there = (yield from self._quotient(start)), (yield from self._quotient(start + width))
-        if self.probe.bounded:
+    def _explain(self) -> Asking[None]:
+        """Find what makes the slope wander, where it is no wander after all."""
+        for _ in range(len(limits.FINE)):
+            onset, steps = self.onset(), self.steps
+            if onset is None:
+                return
+            gaps = [j for j in range(onset - 1, onset + 1) if steps[j] > 4 * steps[j - 1]]
+            if gaps:
+                # Steps that are closer together may show a smooth bend.
+                for j in gaps:
+                    yield from self._take(math.sqrt(steps[j] * steps[j - 1]))
+            elif len(steps) - onset < 3 and steps[onset] > 1.15 * steps[onset - 1]:
+                yield from self._take(math.sqrt(steps[onset] * steps[onset - 1]))
+            elif onset >= 3 and self._ends_range(onset):
+                self.end, self._ceiling = "limit", steps[onset - 1]
+            elif self._rough_until < steps[onset] and (yield from self._is_asleep(onset)):
+                self._rough_until = 3.5 * steps[onset]
+            else:
+                return
+
+    def _ends_range(self, onset: int) -> bool:
+        steps = self.steps
+        if len(steps) - onset < 3:
+            return steps[onset] > 0.7 * self.top
+        # A limit on both sides that is far narrower than the range leaves two slopes to bear.
+        narrow = steps[onset] < limits.NARROW * steps[-1]
+        return self._limit(onset) in (("one side",) if narrow else ("one side", "both sides"))
+
+    def _limit(self, onset: int) -> str | None:
+        wanders = np.abs(self.profile().departures[onset:].sum(axis=0))
+        rungs, main = self.rungs(), wanders >= 0.01 * wanders.max()
+        part = dataclasses.replace(rungs, ahead=rungs.ahead * main, behind=rungs.behind * main)
+        return profile.limit_at(part, onset)
+
+    def _is_asleep(self, onset: int) -> Asking[bool]:
+        """Tell whether short steps miss the slope by a dead band, or by rounding inside the plant.
+
+        Rounding flattens short steps everywhere, and a true bend only near the steady state.
+        """
+        rungs = self.rungs()
+        short, long, width = rungs.odd[onset - 2], rungs.odd[-1], float(rungs.steps[onset - 2])
+        gap = rms(short - long)
+        if rungs.steps[onset] > 0.3 * rungs.steps[-1]:
             return False
-        slope = ((start + width) * there - start * here) / width
-        miss, gap = (rms(other - self.answers[long]) for other in (slope, self.answers[short]))
-        return miss > max(0.8 * gap, 5 * self._error(long))
-
-    def _try_central(self, best: int) -> Asking[None]:
-        """Query on both sides, which cancels most curvature, if that is far more accurate."""
-        probe = self.probe
-        forward = probe.step, probe.error
-        if not probe.error or probe.shorter or self._step(best + 1) > _HIGHEST:
-            return
-        for j in (best - 1, best + 1):
-            yield from self._measure(j)
-        # Both sides would also cancel a kink, which shows as an error that is alike at all steps.
-        below, above = (self._error(best + j) / self._error(best) for j in (-1, 1))
-        if not (min(below, above) > 1.2 and below * above > _RATIO):
-            return
-        probe.central, self.answers = True, {}
-        j = yield from self._climb(best)
-        probe.step, probe.error = self._step(j - 0.5), self._error(j) / 3
-        if probe.error > forward[1] / 3:
-            probe.central, (probe.step, probe.error) = False, forward
-
-    def _quotient(self, step: float) -> Asking[Array]:
-        return (yield from self.probe.apply(self.v, self.u, step / self.probe.step))
-
-    def _measure(self, j: int) -> Asking[None]:
-        yield from self.response(j)
-        yield from self.response(j - 1)
-
-    def _rungs(self) -> list[int]:
-        return sorted(j for j in self.answers if j - 1 in self.answers)
-
-    def _step(self, j: float) -> float:
-        return self.origin * _RATIO**j
-
-    def _error(self, j: int) -> float:
-        """How far rung j and the one below disagree, and what they miss that a long step shows."""
-        upper, lower, longest = (self.answers[i] for i in (j, j - 1, max(self.answers)))
-        missed = rms(longest * ((upper == 0) & (lower == 0)))
-        return rms(upper - lower) + missed + self.probe.precision * rms(upper)
-
-    def _share(self, j: int) -> float:
-        return self._error(j) / (rms(self.answers[j]) or 1e-300)
+        if rungs.steps[onset] < limits.NARROW * rungs.steps[-1]:
+            # So far down, what is no clean limit is a tight tolerance.
+            flat = onset > 2 and rms(short - rungs.odd[onset - 3]) < limits.TRACE * gap
+            if not flat or self._limit(onset) is None:
+                return True
+        if min(rms(short), rms(short - rungs.idle)) <= 1e-3 * gap:
+            return True
+        start = float(rungs.steps[-2])
+        there = yield from self._ask(start + width)
+        return there is not None and rms((there - rungs.ahead[-2]) / width - short) < 0.3 * gap

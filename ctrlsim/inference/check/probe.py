@@ -4,104 +4,68 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array, as_number, as_vector
-from ctrlsim.errors import InputError
+from ctrlsim._checks import Array
+from ctrlsim.errors import PlantError
+from ctrlsim.inference.check import thresholds as limits
+from ctrlsim.inference.check.querying import Querying
 from ctrlsim.inference.protocol.session import Asking, Request, Session
+from ctrlsim.numerics.scales import LEFTOVER, input_scales, state_scales
 from ctrlsim.numerics.vectors import irregular
 
-DOUBLE, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
-UNCONFIRMED_STEP = 1e-5
-"""The step while ``f(x_ss, u_ss)`` is not known: large against a steady state's usual error."""
 _STIFF = 3e3
 """From this ratio of rates on, implicit steps find the slow modes sooner than queries alone."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Querying:
-    """How the plant may be queried. See `ctrlsim.stabilize` for the options."""
-
-    decay_rate: float = 0.0
-    max_input: ArrayLike | None = None
-    max_distance: float | None = None
-    perturbation: float | None = None
-    driven: bool = False
-    adjoint: bool = False
-    implicit: bool = False
-
-    def __post_init__(self) -> None:
-        as_number(self.decay_rate, "decay_rate", at_least=0)
-        for name in ("max_distance", "perturbation"):
-            if getattr(self, name) is not None:
-                as_number(getattr(self, name), name, above=0)
-        if self.max_input is not None and (as_vector(self.max_input, "max_input") <= 0).any():
-            raise InputError(f"max_input must be greater than 0, not {self.max_input}.")
-        for name in ("driven", "adjoint", "implicit"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r:.60}.")
-        if self.driven and (self.adjoint or self.implicit):
-            raise InputError("driven cannot be combined with adjoint or implicit: they set states.")
-
-    def learn(self, probe: Probe) -> Asking[None]:
-        """Ask through the probe, and keep its session's ``K`` at the best gain so far."""
-        raise NotImplementedError
 
 
 class Probe:
     """Difference quotients of the plant, in scaled coordinates.
 
     A vector ``v`` stands for the deviation ``scale * v`` of the active states, and is queried with
-    a length that moves a typical state by ``step * scale``.
+    a length that moves a typical state by ``step * scale``. Inputs keep their own units.
 
     Attributes
     ----------
     active : ndarray of int
-        The states that the next ones depend on.
-    scale : ndarray
-        Each active state's natural size.
-    magnitudes : ndarray
-        Each active state's size at rest; 0 where that is only what a root finder left.
+        The states that the next ones depend on, and that the verdict is about.
+    scale, input_scale : ndarray
+        The natural size of each active state, and of each input.
+    noise : ndarray
+        By how much each state's answer scatters at the steady state, in its own units.
     step : float
     central : bool
         Whether a quotient takes two queries, one on each side.
-    error : float
-        The measured error of the answer for a unit vector; NaN until it is measured.
-    shorter : (float, float) or None
-        A shorter step at which the plant has another slope, and its error.
+    error, motion : float
+        The error of the answer for a unit vector, and how far that answer moves it.
     """
 
     def __init__(self, session: Session, options: Querying) -> None:
         self.session, self.options = session, options
-        if options.decay_rate * session.dt > 30:
-            raise InputError(
-                f"decay_rate={options.decay_rate:g} asks for a shrinking by more than 1e13 in one "
-                f"step of dt={session.dt:g}, which cannot be measured."
-            )
-        self.precision, self.noise, self.error = DOUBLE, 0.0, math.nan
-        self.central = self.searched = self.algebraic_confirmed = self._double = False
-        self.step = options.perturbation or UNCONFIRMED_STEP
+        options.require_resolvable(session.dt)
+        self.precision, self.error, self.motion = limits.DOUBLE, math.nan, 0.0
+        self.central = self._double = self._fitted = False
+        self.step = options.perturbation or limits.UNCONFIRMED_STEP
         self.stiff: bool | None = None if options.implicit else False
-        self.shorter: tuple[float, float] | None = None
-        self.max_input = np.array([np.inf])
-        if options.max_input is not None:
-            limit = as_vector(options.max_input, "max_input")
-            self.max_input = as_vector(
-                limit, "max_input", 1 if limit.size == 1 else session.u_ss.size
-            )
-        self.activate(session.weights > 0)
+        self.room = options.room(session.u_ss)
+        """How far each input may go below its steady value, and above it."""
+        self.max_input = options.most_input(session.u_ss)
+        self.input_scale = input_scales(session.u_ss, self.room.max(axis=0))
+        self._scatter = np.zeros(session.x_ss.size)
+        self.activate((session.weights > 0) & ~session.ignored)
 
-    def activate(self, states: Array, negligible: float = 0.0) -> None:
-        """Choose the active states, and guess their sizes from the weights and the steady state."""
+    def activate(self, states: Array) -> None:
+        """Choose the active states, and guess their sizes."""
+        session = self.session
         self.active = np.flatnonzero(states)
-        x, weights = np.abs(self.session.x_ss[self.active]), self.session.weights[self.active]
-        x = np.where((x < negligible) & (x < 1e-5 * max(1.0, x.max())), 0.0, x)
-        self.magnitudes = x
-        weights = np.where(weights > 0, weights, np.median(weights[weights > 0]))
+        x, weights = self._x, session.weights[self.active]
+        if session.scale is not None or self.size <= limits.SMALL:
+            self.scale = state_scales(session.x_ss, session.scale)[self.active]
+            return
+        # The states of a large plant are mostly one field, whose inner product the weights give.
+        weights = np.where(weights > 0, weights, np.median(session.weights[session.weights > 0]))
         weights = weights / weights.mean()
+        x = x * (x > LEFTOVER * min(1.0, 1e-3 * x.max()) if x.max() > LEFTOVER else 0.0)
         size = math.sqrt(np.mean(weights * x**2)) or 1.0
         self.scale = size / np.sqrt(weights)
         telling = x > 1e-12 * self.scale
@@ -120,16 +84,24 @@ class Probe:
         lift = min((least / shape).max(), self.scale.max() / shape.max())
         self.scale = np.maximum(max(shrink, lift) * shape, least)
 
+    def fit(self, step: float, error: float, central: bool = False) -> None:
+        """Take the step that measurements have shown to be best."""
+        self.step, self.error, self.central, self._fitted = step, error, central, True
+
+    def hear(self, scatter: Array) -> None:
+        """Note by how much two answers at the same point differed."""
+        self._scatter = np.maximum(self._scatter, np.abs(scatter))
+
     def notice(self, answer: Array) -> None:
         """Tell single precision from an answer's digits, and lengthen the step to suit it."""
         digits = np.frexp(answer[answer != 0])[0]
         if (np.ldexp(digits, 24) % 1).any():
-            self._double, self.precision = True, DOUBLE
+            self._double, self.precision = True, limits.DOUBLE
         # Round numbers, and what is left after a cancellation, have few digits in any precision.
         elif digits.size and not self._double and np.mean(np.ldexp(digits, 20) % 1 > 0) >= 0.5:
-            if self.precision != SINGLE and not self.searched:
-                self.step = self.options.perturbation or max(self.step, math.sqrt(SINGLE))
-            self.precision = SINGLE
+            if self.precision != limits.SINGLE and not self._fitted:
+                self.step = self.options.perturbation or max(self.step, math.sqrt(limits.SINGLE))
+            self.precision = limits.SINGLE
 
     @property
     def baseline(self) -> Array:
@@ -142,33 +114,38 @@ class Probe:
         return self.active.size
 
     @property
+    def noise(self) -> Array:
+        """The scatter of each active state's answer, in units of its size."""
+        return self.read(self._scatter)
+
+    @property
+    def roundings(self) -> Array:
+        """The least error of each state's answer, in units of its size, whatever the step."""
+        return self.precision * self._x / self.scale + self.noise / 2
+
+    @property
     def rounding(self) -> float:
-        """The error of a typical state's answer, in units of its size, whatever the step."""
-        return self.precision * rms(self._x / self.scale) + rms(self.noise / self.scale)
+        """That of a typical state."""
+        return self.precision * rms(self._x / self.scale) + rms(self.noise)
 
     @property
     def drift(self) -> Array:
         """What is left of the answer at the steady state, in units of each state's size."""
-        return self._read(self.session.baseline - self.session.rest)
-
-    @property
-    def bounded(self) -> bool:
-        """Whether the user's bounds may shorten a step."""
-        return self.options.max_input is not None or self.options.max_distance is not None
+        return self.read(self.session.baseline - self.session.rest)
 
     @property
     def _x(self) -> Array:
         return np.abs(self.session.x_ss[self.active])
 
     def gain(self, K: Array | None) -> Array:
-        """Return a gain, or none, in the probe's coordinates."""
+        """Return a gain, or none, in the probe's coordinates. See `Law.gain` for a wider one."""
         if K is None:
             return np.zeros((self.session.u_ss.size, self.size))
-        return K[:, self.active] * self.scale
+        return np.hstack([K[:, self.active] * self.scale, K[:, self.session.x_ss.size :]])
 
     def lift(self, gain: Array) -> Array:
         """Return a gain in the plant's own units: the inverse of `gain`."""
-        K = self.session.no_gain()
+        K = np.zeros((len(gain), self.session.x_ss.size))
         K[:, self.active] = gain / self.scale
         return K
 
@@ -178,6 +155,10 @@ class Probe:
         deviation[self.active] = self.scale * v
         return deviation
 
+    def read(self, deviation: Array) -> Array:
+        """Return the vector that stands for a deviation: the inverse of `embed`."""
+        return deviation[self.active] / self.scale
+
     def allowed(self, dx: Array, du: Array) -> float:
         """Return the share of a perturbation that keeps within the user's bounds."""
         excess = float(np.max(np.abs(du) / self.max_input))
@@ -185,6 +166,14 @@ class Probe:
             excess = max(excess, float(np.linalg.norm(dx)) / self.options.max_distance)
         # Adding the steady state rounds, and must not round past a bound.
         return min(1.0, 0.99 / excess) if excess else 1.0
+
+    def change(self, v: Array, u: Array, length: float) -> Asking[Array | None]:
+        """Return the answer's change at ``length (v, u)``, or None if the plant fails there."""
+        (sample,) = yield from self.session.ask([self._request(v, u, length)])
+        if sample.y is None:
+            return None
+        self.notice(sample.y)
+        return self.read(sample.y - self.baseline)
 
     def apply(self, v: Array, u: Array, factor: float = 1.0) -> Asking[Array]:
         """Return ``A v + B u``, from a query at ``factor`` times the usual step."""
@@ -204,23 +193,26 @@ class Probe:
             ]
         )
         results = []
-        for i, ((v, _, _), length) in enumerate(zip(points, lengths, strict=True)):
+        for i, ((v, u, _), length) in enumerate(zip(points, lengths, strict=True)):
             ahead, behind = samples[i * len(sides)], samples[(i + 1) * len(sides) - 1]
+            if ahead.y is None or behind.y is None:
+                results.append((v, (yield from self._retreat(v, u, length))))
+                continue
             self.notice(ahead.y)
             change = (ahead.y - behind.y) / 2 if self.central else ahead.y - self.baseline
             # Going on from the vector as it was queried keeps a replay from drifting.
-            queried = self._read(ahead.x - self.session.x_ss) / length
+            queried = self.read(ahead.x - self.session.x_ss) / length
             close = np.linalg.norm(queried - v) <= 1e-6 * np.linalg.norm(v)
-            results.append((queried if close else v, self._read(change) / length))
+            results.append((queried if close else v, self.read(change) / length))
         return results
 
     def smooth(self, v: Array, u: Array | None, duration: float) -> Asking[Array]:
         """Return ``(I − h A)⁻¹ (v + h B u)`` by an implicit step ``h = step_length(duration)``."""
         u = np.zeros(self.session.u_ss.size) if u is None else u
-        length = self._length(v, u, max(1.0, UNCONFIRMED_STEP / self.step))
+        length = self._length(v, u, max(1.0, limits.UNCONFIRMED_STEP / self.step))
         request, duration = self._request(v, u, length), step_length(duration)
         (sample,) = yield from self.session.ask([Request(request.x, request.u, "step", duration)])
-        return self._read(sample.y - self.session.x_ss) / length
+        return self.read(sample.y - self.session.x_ss) / length
 
     def takes_steps(self) -> Asking[bool]:
         """Tell whether implicit steps are offered, and the plant is stiff enough to need them."""
@@ -239,9 +231,25 @@ class Probe:
         (sample,) = yield from self.session.ask([Request(full, self.session.u_ss, "adjoint")])
         return sample.y[self.active] * self.scale, sample.y[full.size :]
 
+    def _retreat(self, v: Array, u: Array, length: float) -> Asking[Array]:
+        """Get the answer that a failed query did not, on the other side or by a shorter step."""
+        for attempt in range(limits.MOST_RETREATS):
+            length *= -limits.RETREAT if attempt % 2 else -1.0
+            if (change := (yield from self.change(v, u, length))) is not None:
+                return change / length
+        raise PlantError(
+            "The plant answers at its steady state, but fails beside it, even at a relative step "
+            f"of {abs(length) * rms(v):.0e}."
+        )
+
     def _length(self, v: Array, u: Array, factor: float) -> float:
         # The bounds shorten the usual step, so that different factors still give different steps.
-        usual = self.step / (rms(v) or 1.0)
+        reach = rms(v) if self.size > limits.SMALL else float(np.abs(v).max())
+        usual = self.step / (reach or 1.0)
+        # No input goes further than its own size, however hard a gain would push.
+        hardest = float(np.max(np.abs(u) / self.input_scale))
+        if reach and hardest * usual > max(limits.TOP, self.step):
+            usual = max(limits.TOP, self.step) / hardest
         room = 3 * usual if abs(factor) <= 3 else abs(factor) * usual
         # An eigenvector's sign depends on the machine. A query's must not, for a journal's sake.
         both = np.concatenate([v, u])
@@ -249,10 +257,9 @@ class Probe:
         return sign * factor * usual * self.allowed(room * self.embed(v), room * u)
 
     def _request(self, v: Array, u: Array, length: float) -> Request:
-        return Request(self.session.x_ss + length * self.embed(v), self.session.u_ss + length * u)
-
-    def _read(self, deviation: Array) -> Array:
-        return deviation[self.active] / self.scale
+        session = self.session
+        du = np.clip(length * u, -self.room[0], self.room[1])
+        return Request(session.x_ss + length * self.embed(v), session.u_ss + du, optional=True)
 
 
 def step_length(duration: float) -> float:

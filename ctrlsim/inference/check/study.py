@@ -9,10 +9,11 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.check import certificate
+from ctrlsim.inference.check import thresholds as limits
 from ctrlsim.inference.check.certificate import Bound, Mode
-from ctrlsim.inference.check.probe import DOUBLE
+from ctrlsim.inference.check.probe import rms
 from ctrlsim.inference.check.subspaces import Arnoldi, Rational
-from ctrlsim.inference.design import Verdict
+from ctrlsim.inference.findings import Verdict
 from ctrlsim.inference.protocol.session import Asking
 from ctrlsim.numerics.stability import Region, describe
 
@@ -31,14 +32,29 @@ class Outcome:
     """Where the answers' errors alone were too much: their part of the bound."""
     marginal: bool = False
     """Whether that was because an eigenvalue lies within a few errors of the boundary."""
+    slow: bool = False
+    """Whether a hasty check gave up on a loop that seems stable, but only just."""
+    blur: float = 0.0
+    """Where ``mode`` cannot be told from the boundary: by how much it may be beyond it."""
+    strain: float = math.inf
+    """For a whole Jacobian: the share of the loop's tolerance that its errors use."""
+    neutral: int = 0
+    tested: tuple[float, float] = (math.nan, math.nan)
 
 
 class Study:
-    """Reads a growing subspace, and says when to look again."""
+    """Reads a growing subspace, and says when to look again.
 
-    def __init__(self, space: Arnoldi, region: Region, threshold: float, hasty: bool) -> None:
+    ``doubt`` is an error of the answers that no query at the probe's step would show, and ``bend``
+    is how much they change if the loop settles a whole scale away.
+    """
+
+    def __init__(
+        self, space: Arnoldi, region: Region, threshold: float, hasty: bool, doubt: float, bend: float
+    ) -> None:
+        self._doubt, self._bend = doubt, bend
         self.space, self.region, self.threshold, self.hasty = space, region, threshold, hasty
-        self.error = 0.0 if space.probe.options.adjoint else space.probe.error
+        self.error = doubt + (0.0 if space.probe.options.adjoint else space.probe.error)
         self.measured = False
         self.steps, self.total = 1, math.nan
         self.eigenvalues: Array = np.empty(0)
@@ -59,7 +75,7 @@ class Study:
         # Eigenvalues are the dear part. Close to the end, the last ones place the grid well enough.
         if last or space.k > (1.1 if space.k < 300 else 1.35) * self._solved_at or space.k < 100:
             self._solve(H)
-        if self.region.excess(self.eigenvalues).max() >= -_rounding(H):
+        if self.region.excess(self.eigenvalues).max() >= -_rounding(H) - 3 * self.error:
             outcome = yield from self._judge_outside(H, R, last)
         else:
             outcome = yield from self._judge_inside(H, R, last)
@@ -72,7 +88,13 @@ class Study:
 
     def _measure(self, direction: Array) -> Asking[None]:
         # One test can be small by chance, so the calibration's estimate stays as a floor.
-        self.error = max(self.error / 2, (yield from self.space.measure_error(direction)))
+        measured = yield from self.space.measure_error(direction)
+        H, probe = self.space.relation()[0], self.space.probe
+        # A steady state that drifts makes the loop settle beside it.
+        drift = rms((np.abs(probe.drift) - limits.LOST_DIGITS * probe.roundings).clip(0))
+        rest = np.eye(len(H)) * bool(self.region.dt) - H
+        offset = drift * np.linalg.norm(np.linalg.lstsq(rest, np.eye(len(H))[0], rcond=1e-7)[0])
+        self.error = max(self.error / 2, measured + self._doubt + 2 * self._bend * float(offset))
         self.measured = True
 
     def _solve(self, H: Array) -> None:
@@ -145,14 +167,14 @@ class Study:
         mode = certificate.worst_mode(H, R, self.eigenvalues, self.region)
         self.total, self.bound = math.nan, Bound(math.inf, math.inf, mode.value, mode.vector)
         excess = float(self.region.excess(np.array(mode.value)))
-        if excess < -_rounding(H) * mode.condition:
+        if excess < -_rounding(H) * mode.condition - 3 * self.error:
             return None
         # A loop that is far from normal has passing eigenvalues with small residuals, which move.
         moved = np.abs(self._previous - mode.value).min(initial=math.inf)
         steady = self.space.closed or moved <= 0.05 * excess
         doubt = mode.residual * mode.condition
         text = f"The linearised loop has the eigenvalue {describe(mode.value)}"
-        if self.hasty and steady and doubt <= 0.1 * excess:
+        if self.hasty and steady and doubt + limits.BLUR * self.error <= 0.1 * excess:
             return self._outcome("inconclusive", f"{text}, it seems.", mode)
         if mode.residual < self._closest[0] / 2 or not steady:
             self._closest = mode.residual, self.space.k
@@ -165,29 +187,27 @@ class Study:
         if not self.measured:
             yield from self._measure(mode.vector)
             return (yield from self.judge())
-        blur = 30 * self.error * mode.condition
-        if steady and doubt <= 1e-3 * excess + blur and blur + 30 * doubt < excess:
+        blur = limits.BLUR * self.error * mode.condition
+        if steady and doubt <= 1e-3 * excess + blur and blur + limits.BLUR * doubt < excess:
             slow = " and decays too slowly" if self.region.decay_rate else ", which is unstable"
             return self._outcome("refuted", f"{text}{slow}.", mode)
         if not (last or (moved <= blur and excess <= 2 * blur)):
             return None
-        if doubt > max(blur, excess / 30):
+        if doubt > max(blur, excess / limits.BLUR):
             return None
         unsure = (
             f"{text}, which the answers' error of {self.error:.1g} cannot tell from the boundary."
         )
         outcome = self._outcome("inconclusive", unsure, mode)
-        outcome.floor = self.threshold / 100
+        outcome.floor, outcome.blur = self.threshold / 100, blur + abs(excess) + doubt
         return outcome
 
     def _too_noisy(self, floor: float) -> Outcome:
-        cause = "noise, curvature or a kink in the plant"
-        if self.space.probe.options.adjoint:
-            cause = f"an adjoint that does not match the plant, or {cause}"
+        adjoint = " The adjoint may not match the plant." * self.space.probe.options.adjoint
         outcome = self._outcome(
             "inconclusive",
-            f"The loop seems stable, but the answers are off by {self.error:.1g} ({cause}), and it "
-            f"amplifies errors {floor / self.error:.2g} times: too much for the bound.",
+            f"The loop seems stable, but it amplifies errors {floor / self.error:.2g} times, and "
+            f"the answers are off by {self.error:.1g}.{adjoint}",
         )
         outcome.floor = floor
         outcome.marginal = bool(self.region.excess(self.eigenvalues).max() > -3 * self.error)
@@ -198,4 +218,4 @@ class Study:
 
 
 def _rounding(H: Array) -> float:
-    return 4 * DOUBLE * float(np.abs(H).max())
+    return 4 * limits.DOUBLE * float(np.abs(H).max())

@@ -9,29 +9,37 @@ import numpy as np
 import scipy.linalg
 
 from ctrlsim._checks import Array
+from ctrlsim.inference.check import thresholds as limits
 from ctrlsim.inference.check.certificate import Bound
-from ctrlsim.inference.check.probe import Probe, step_length
+from ctrlsim.inference.check.known import Known
+from ctrlsim.inference.check.probe import step_length
 from ctrlsim.inference.protocol.session import Asking
 from ctrlsim.numerics.stability import Region
 from ctrlsim.numerics.vectors import orthogonalise
-
-_MOST_VECTORS, _MOST_BYTES = 2000, 1.5e9
 
 
 class Arnoldi:
     """The Krylov space of the closed loop ``M = A − B K``, at one query a dimension.
 
-    With the adjoint it is that of ``Mᵀ``, which has the same eigenvalues.
+    With the adjoint it is that of ``Mᵀ``, which has the same eigenvalues. A controller's own states
+    follow the plant's in each vector. The orthonormal rows of ``aside`` span modes that are left
+    out: the loop on their complement has all its other eigenvalues.
     """
 
-    most = _MOST_VECTORS
+    most = limits.MOST_VECTORS
 
-    def __init__(self, probe: Probe, K: Array | None) -> None:
-        self.probe, self.K, self.k = probe, probe.gain(K), 0
-        self.capacity = min(probe.size, self.most, max(50, int(_MOST_BYTES / 8 / probe.size)))
-        self.V = np.empty((self.capacity + 1, probe.size))
+    def __init__(
+        self, known: Known, K: Array | None, aside: Array | None = None, start: Array | None = None
+    ) -> None:
+        probe = self.probe = known.probe
+        self.known, self.K, self.k = known, probe.gain(K), 0
+        width = self.K.shape[1]
+        self.aside = np.empty((0, width)) if aside is None else aside
+        self.size = width - len(self.aside)
+        self.capacity = min(self.size, self.most, max(50, int(limits.MOST_BYTES / 8 / width)))
+        self.V = np.empty((self.capacity + 1, width))
         self._H = np.zeros((self.capacity + 1, self.capacity))
-        start = probe.session.rng.standard_normal(probe.size)
+        start = self._beside(probe.session.rng.standard_normal(width) if start is None else start)
         self.beta = float(np.linalg.norm(start))
         self.V[0] = start / self.beta
         self.input_answers: list[Array] = []
@@ -45,7 +53,7 @@ class Arnoldi:
             answer = yield from self._answer(k)
             rest, self._H[: k + 1, k] = orthogonalise(answer, self.V[: k + 1])
             leak = float(np.linalg.norm(rest))
-            self.closed = k + 1 == self.probe.size or leak <= 1e-15 * np.linalg.norm(answer)
+            self.closed = k + 1 == self.size or leak <= 1e-15 * np.linalg.norm(answer)
             self._H[k + 1, k], self.V[k + 1], self.k = leak, rest / (leak or 1.0), k + 1
             if self.closed:
                 return
@@ -58,6 +66,11 @@ class Arnoldi:
         """Return ``V g`` and ``M V g``; ``g`` is a vector, or has one in each row."""
         k = self.k
         return g @ self.V[:k], (g @ self._H[: k + 1, :k].T) @ self.V[: k + 1]
+
+    def span(self, mode: Array) -> Array:
+        """Return orthonormal rows that span a real mode, or a complex one and its conjugate."""
+        parts = self.combine(np.array([mode.real, mode.imag]))[0]
+        return scipy.linalg.orth(parts.T, limits.TRACE).T
 
     def slow_modes(self, region: Region, count: int) -> tuple[Array, Array]:
         """Return an orthonormal ``X`` for about ``count`` least stable modes, and ``M X``."""
@@ -95,8 +108,8 @@ class Arnoldi:
         probe, rng = self.probe, self.probe.session.rng
         if probe.options.adjoint:
             # For a normal g, Vᵀ (M g) − (Mᵀ V)ᵀ g has entries as large as each answer's error.
-            tests = rng.standard_normal((4, probe.size))
-            answers = yield from probe.apply_each([(g, -self.K @ g, 1.0) for g in tests])
+            tests = rng.standard_normal((4, self.size))
+            answers = yield from self._fresh([(g, 1.0) for g in tests])
             V, H = self.V[: self.k + 1], self._H[: self.k + 1, : self.k]
             misses = np.array([V[:-1] @ y - (V @ g) @ H for g, y in answers])
             along = misses @ direction / np.linalg.norm(direction)
@@ -107,19 +120,33 @@ class Arnoldi:
         v, expected = self.combine(mixture / np.linalg.norm(mixture))
         # Other lengths than before. In few dimensions both sides too, or a kink could pass.
         factors = (1.1, -0.85) if self.k < 10 else (1.1,)
-        answers = yield from probe.apply_each([(v, -self.K @ v, factor) for factor in factors])
+        answers = yield from self._fresh([(v, factor) for factor in factors])
         return float(np.linalg.norm([y for _, y in answers] - expected, axis=1).max())
 
     def _answer(self, k: int) -> Asking[Array]:
-        probe, v = self.probe, self.V[k]
+        probe, v, n = self.probe, self.V[k], self.probe.size
         if probe.options.adjoint:
-            Aw, Bw = yield from probe.transposed(v)
+            Aw, Bw = yield from probe.transposed(v[:n])
             self.input_answers.append(Bw)
-            return Aw - self.K.T @ Bw
+            return np.r_[Aw, 0 * v[n:]] - self.K.T @ np.r_[Bw, v[n:]]
         # A random side keeps the errors of different answers from adding up.
         side = probe.session.rng.choice([-1.0, 1.0])
-        ((self.V[k], answer),) = yield from probe.apply_each([(v, -self.K @ v, side)])
-        return answer
+        u, z = np.split(-self.K @ v, [probe.session.u_ss.size])
+        v[:n], answer = yield from self.known.apply(v[:n], u, side)
+        return self._beside(np.r_[answer, z])
+
+    def _fresh(self, points: list[tuple[Array, float]]) -> Asking[list[tuple[Array, Array]]]:
+        """Return vectors with the loop's answers, from new queries at these shares of the step."""
+        n, p = self.probe.size, self.probe.session.u_ss.size
+        asked = [(v[:n], -self.K[:p] @ v, factor) for v, factor in points]
+        answers = yield from self.probe.apply_each(asked)
+        return [
+            (np.r_[x, v[n:]], self._beside(np.r_[y, -self.K[p:] @ v]))
+            for (v, _), (x, y) in zip(points, answers, strict=True)
+        ]
+
+    def _beside(self, v: Array) -> Array:
+        return orthogonalise(v, self.aside)[0] if len(self.aside) else v
 
 
 class Rational(Arnoldi):
@@ -130,8 +157,8 @@ class Rational(Arnoldi):
 
     most = 600
 
-    def __init__(self, probe: Probe, K: Array | None) -> None:
-        super().__init__(probe, K)
+    def __init__(self, known: Known, K: Array | None, aside: Array | None = None) -> None:
+        super().__init__(known, K, aside)
         self.W = np.empty_like(self.V)
         self._turn = np.eye(0)
         self._duration = 0.0
@@ -163,7 +190,7 @@ class Rational(Arnoldi):
             self.W[k] = yield from self._answer(k)
             self._H[: k + 1, k] = self.V[: k + 1] @ self.W[k]
             self._H[k, :k] = self.W[:k] @ self.V[k]
-            self.k, self.closed = k + 1, k + 1 == self.probe.size
+            self.k, self.closed = k + 1, k + 1 == self.size
             if not k:
                 return
 
@@ -182,13 +209,16 @@ class Rational(Arnoldi):
     def _smooth(self, v: Array) -> Asking[Array]:
         """Return ``(I − h M)⁻¹ v`` from steps of the open loop, by Woodbury's identity."""
         probe, K, h = self.probe, self.K, self._duration
-        sizes = np.linalg.norm(K, axis=1)
+        n, p = probe.size, probe.session.u_ss.size
+        sizes = np.linalg.norm(K[:p], axis=1)
         if h not in self._input_steps:
             G = np.zeros(K.T.shape)
+            G[n:, p:] = h * np.eye(len(K) - p)
             for j in np.flatnonzero(sizes):
-                G[:, j] = (yield from probe.smooth(0 * v, np.eye(len(K))[j] * sizes, h)) / sizes[j]
+                push = np.eye(p)[j] * sizes
+                G[:n, j] = (yield from probe.smooth(0 * v[:n], push, h)) / sizes[j]
             self._input_steps[h] = G
-        G, y = self._input_steps[h], (yield from probe.smooth(v, None, h))
+        G, y = self._input_steps[h], np.r_[(yield from probe.smooth(v[:n], None, h)), v[n:]]
         return y - G @ np.linalg.lstsq(np.eye(len(K)) + K @ G, K @ y)[0]
 
 

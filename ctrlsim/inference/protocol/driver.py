@@ -11,7 +11,8 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim._parallel import Parcel, check_executor
-from ctrlsim.errors import FileError, PlantError
+from ctrlsim._quiet import quiet
+from ctrlsim.errors import FileError, PlantError, SimulationError
 from ctrlsim.inference.protocol.learner import Learner
 from ctrlsim.inference.protocol.session import Request, Sample
 from ctrlsim.numerics.vectors import weighted_norm
@@ -67,6 +68,12 @@ def drive(
 def answer(plant: Plant, request: Request) -> Sample:
     """Put one request to the plant."""
     x, u = request.x, request.u
+    if request.optional:
+        try:
+            with quiet(), np.errstate(all="ignore"):
+                return Sample(x, u, plant(x, u))
+        except (PlantError, SimulationError):
+            return Sample(x, u, None)  # type: ignore[arg-type]
     if request.kind == "query":
         return Sample(x, u, plant(x, u))
     if request.kind == "adjoint":
@@ -83,6 +90,16 @@ def answer(plant: Plant, request: Request) -> Sample:
 def _answer_all(
     learner: Learner, plant: Plant, journal: Journal | None, workers: _Workers | None
 ) -> None:
+    try:
+        _answer_batches(learner, plant, journal, workers)
+    except PlantError as error:
+        error.design = learner.design()
+        raise
+
+
+def _answer_batches(
+    learner: Learner, plant: Plant, journal: Journal | None, workers: _Workers | None
+) -> None:
     while pending := learner.pending:
         batch = dict(enumerate(pending, learner._told))
         samples = {i: journal.recall(i, batch[i]) if journal else None for i in batch}
@@ -92,7 +109,8 @@ def _answer_all(
         else:
             fresh = ((i, answer(plant, request)) for i, request in missing.items())
         for i, sample in fresh:
-            if journal:
+            # A failure may pass, so a resumed run tries that query again.
+            if journal and not (sample.y is None and batch[i].optional):
                 journal.keep(i, batch[i], sample)
             samples[i] = sample
         for sample in filter(None, samples.values()):
@@ -137,7 +155,7 @@ def _answer_there(parcel: Parcel, request: Request, before: int) -> tuple[Any, i
     # A twin has its own counters, which threads would else share, but the same factorisations.
     plant = parcel.open(reuse=True)
     twin = object.__new__(type(plant))
-    vars(twin).update(vars(plant), queries=before, adjoint_calls=0)
+    vars(twin).update(vars(plant), queries=before, adjoint_calls=0, _origin=None)
     outcome: Sample | Exception
     try:
         outcome = answer(twin, request)

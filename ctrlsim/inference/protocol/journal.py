@@ -78,7 +78,8 @@ class Journal:
             if not all(np.array_equal(given[name], point[name]) for name in _POINT):
                 # A steady state that another machine computed differs by rounding, which is not
                 # small beside a query's step. So the learner starts again from the journal's.
-                Learner.__init__(learner, **learner._settings | point)
+                names = learner._session.state_names
+                Learner.__init__(learner, **learner._settings | point, state_names=names)
         self._x_ss, self._u_ss = learner._settings["x_ss"], learner._settings["u_ss"]
         self._sizes = {old: _norm(self.sample(old).x - self._x_ss) for old in self._unused}
 

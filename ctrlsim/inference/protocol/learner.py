@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_count, as_number, as_vector, suggest
 from ctrlsim.errors import InputError
-from ctrlsim.inference.check.calibration import confirm_steady
 from ctrlsim.inference.check.checker import Checker
-from ctrlsim.inference.check.probe import Probe, Querying
+from ctrlsim.inference.check.probe import Probe
+from ctrlsim.inference.check.querying import Querying, limits_of
 from ctrlsim.inference.design import Design, Verdict
 from ctrlsim.inference.protocol.session import Asking, BudgetSpent, Method, Request, Sample, Session
+from ctrlsim.inference.protocol.settling import settle
 from ctrlsim.plant.base import UNSTATED_DT, checked_answer, operating_point
+from ctrlsim.plant.states import checked_scale, state_indices
 
 METHODS = {
     "auto": "ctrlsim.inference.auto.method:Auto",
@@ -29,6 +31,7 @@ METHODS = {
 """Each method's class, imported when it is used. The last serves `verify`."""
 
 _SHARED = ["max_queries", "max_check_queries", "failure_probability", "verify", "seed", "method"]
+_SHARED += ["scale", "trim", "ignore"]
 
 
 class Learner:
@@ -36,10 +39,14 @@ class Learner:
 
     Parameters
     ----------
-    x_ss, u_ss, dt, weights
+    x_ss, u_ss, dt, weights, scale
         The operating point, as in `Plant`.
     method, max_queries, verify, seed, max_check_queries, failure_probability, **options
         As in `stabilize`.
+    trim, ignore
+        Likewise.
+    state_names : sequence of str, optional
+        For the messages.
 
     Examples
     --------
@@ -64,6 +71,10 @@ class Learner:
         seed: int = 0,
         max_check_queries: int | None = None,
         failure_probability: float = 1e-3,
+        scale: ArrayLike | None = None,
+        trim: bool = False,
+        ignore: Sequence[int | str] | None = None,
+        state_names: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         x_ss, u_ss, dt, weights = operating_point(x_ss, u_ss, dt, weights)
@@ -71,6 +82,14 @@ class Learner:
             raise InputError("u_ss is empty: feedback needs at least one input.")
         if as_number(failure_probability, "failure_probability", above=0) >= 1:
             raise InputError(f"failure_probability must be below 1, not {failure_probability}.")
+        scale = checked_scale(scale, x_ss.size)
+        ignored = state_indices(ignore, x_ss.size, state_names, "ignore")
+        if not np.delete(weights, ignored).any():
+            raise InputError("ignore leaves no state that the verdict could be about.")
+        if trim and options.get("driven"):
+            raise InputError("trim=True sets the state, so it cannot be combined with driven=True.")
+        if options.get("input_limits") is not None:
+            options["input_limits"] = limits_of(options["input_limits"], u_ss.size)
         self._settings: dict[str, Any] = {
             "x_ss": x_ss,
             "u_ss": u_ss,
@@ -84,6 +103,8 @@ class Learner:
             "failure_probability": float(failure_probability),
             **options,
         }
+        given = {"scale": scale, "trim": bool(trim) or None, "ignore": ignored or None}
+        self._settings |= {name: value for name, value in given.items() if value is not None}
         shared = ("max_queries", "max_check_queries", "verify", "failure_probability")
         self._session = Session(
             x_ss,
@@ -92,9 +113,12 @@ class Learner:
             weights,
             # A gain that was repaired with a seed's probes must be checked with other ones.
             np.random.default_rng([seed, 1] if method == "given" else seed),
+            scale,
+            ignored,
+            state_names,
             **{name: self._settings[name] for name in shared},
         )
-        self._steps = _learn_and_check(_build_method(method, options), self._session)
+        self._steps = _learn_and_check(_build_method(method, options), self._session, bool(trim))
         self._batch: Sequence[Request] = next(self._steps, ())
         self._answers: list[Sample] = []
         self._told = 0
@@ -126,7 +150,8 @@ class Learner:
         Parameters
         ----------
         y : array_like
-            The answer. None for a run that used up ``max_calls`` before it ended.
+            The answer. None for a run that used up ``max_calls`` before it ended, and for an
+            ``optional`` request at which the simulator failed.
         x, u : array_like, optional
             Where the answer was really taken, if that differs from the request, as by rounding.
         calls : int
@@ -137,7 +162,7 @@ class Learner:
             raise InputError("The learner has finished and needs no answer. Call design().")
         size = request.x.size + (request.u.size if request.kind == "adjoint" else 0)
         answer: Any = None
-        if y is not None or request.kind != "run":
+        if y is not None or not (request.kind == "run" or request.optional):
             answer = checked_answer(y, size, f"{request.kind} {self._told + 1}")
         sample = Sample(
             request.x if x is None else as_vector(x, "x", request.x.size),
@@ -162,7 +187,7 @@ class Learner:
         if session.verify and not self.pending:
             verdict = "inconclusive" if check is None else check.verdict
         return Design(
-            K=session.K,
+            K=session.K if session.law is None else None,
             x_ss=session.x_ss,
             u_ss=session.u_ss,
             dt=session.dt,
@@ -178,6 +203,10 @@ class Learner:
             check=check,
             history=tuple(session.history),
             _subspace=session.subspace,
+            _controller=session.law,
+            margins=session.margins,
+            ignored=tuple(session.ignore),
+            trimmed="trim" in self._settings,
         )
 
     def _require_close(self, request: Request, sample: Sample) -> None:
@@ -213,23 +242,28 @@ def is_checking(learner: Learner) -> bool:
     return learner._session.checking
 
 
-def _learn_and_check(method: Method | Querying, session: Session) -> Asking[None]:
-    probe = Probe(session, method if isinstance(method, Querying) else Querying())
-    steps = method.learn(probe) if isinstance(method, Querying) else method.learn(session)
+def _learn_and_check(method: Method | Querying, session: Session, trim: bool) -> Asking[None]:
+    options = method if isinstance(method, Querying) else Querying()
+
+    def begun() -> tuple[Checker, Asking[None]]:
+        checker = Checker(Probe(session, options))
+        return checker, method.learn(checker if method is options else session)  # type: ignore[union-attr, arg-type]
+
+    # Bad options are refused here, before the first query.
+    checker, steps = begun()
+    if trim:
+        yield from settle(session, options.max_distance)
+        checker, steps = begun()
     if session.verify:
-        session.checking = True
-        with suppress(BudgetSpent):
-            yield from confirm_steady(probe)
-        session.checking = False
+        yield from checker.prepare()
     with suppress(BudgetSpent):
         yield from steps
     if session.check is not None:
         return
-    if session.K is None:
+    if session.gain is None:
         session.reason = session.reason or f"No gain was found in {session.queries} queries."
     elif session.verify:
-        checker = Checker(probe)
-        session.check = checker.report((yield from checker.check(session.K)))
+        session.check = checker.report((yield from checker.check(session.gain)))
 
 
 def _build_method(name: str, options: dict[str, Any]) -> Method | Querying:

@@ -7,7 +7,8 @@ A method is a generator. It yields requests through the session, as in
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias, TypeVar
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.findings import Check, Step, Subspace
+from ctrlsim.inference.law import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class Request:
         The calls of ``f`` that a run may spend.
     feedback : bool
         Whether ``u`` is what the learner's current gain gives at ``x``.
+    optional : bool
+        Whether the learner can go on if the simulator fails here. Tell it so with ``tell(None)``.
     """
 
     x: Array
@@ -45,13 +49,14 @@ class Request:
     duration: float = 0.0
     max_calls: int | None = None
     feedback: bool = False
+    optional: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """An answer ``y``, with the ``x`` and ``u`` at which it was really taken.
 
-    ``y`` is None for a run that used up its calls before it ended.
+    ``y`` is None for a run that used up its calls before it ended, and for a failed query.
     """
 
     x: Array
@@ -78,6 +83,9 @@ class Session:
     dt: float
     weights: Array
     rng: np.random.Generator
+    scale: Array | None = None
+    ignore: Sequence[int] = ()
+    state_names: Sequence[str] | None = None
     max_queries: int | None = None
     max_check_queries: int | None = None
     verify: bool = True
@@ -89,6 +97,9 @@ class Session:
     samples: int = 0
     adjoint_calls: int = 0
     K: Array | None = None
+    law: Law | None = None
+    """A controller on sensors, in place of ``K``."""
+    margins: Array | None = None
     subspace: Subspace | None = None
     check: Check | None = None
     reason: str = ""
@@ -113,6 +124,32 @@ class Session:
         else:
             limit, spent = self.max_queries, self.queries
         return math.inf if limit is None else limit - spent
+
+    @property
+    def ignored(self) -> Array:
+        """Marks the states that the verdict is not about."""
+        return np.isin(np.arange(self.x_ss.size), self.ignore)
+
+    @property
+    def gain(self) -> Array | None:
+        """The feedback as the check takes it: ``K``, or the gain of ``law``."""
+        return self.K if self.law is None else self.law.gain
+
+    def state_name(self, index: int) -> str:
+        """Return a state's name for a message."""
+        return self.state_names[index] if self.state_names else f"x[{index}]"
+
+    @contextmanager
+    def counting_checks(self, forgiving: bool = False) -> Iterator[None]:
+        """Count calls as the check's. If ``forgiving``, running out only ends the block."""
+        before, self.checking = self.checking, True
+        try:
+            yield
+        except BudgetSpent:
+            if not forgiving:
+                raise
+        finally:
+            self.checking = before
 
     def no_gain(self) -> Array:
         """Return the gain ``K = 0``."""
@@ -149,6 +186,9 @@ class Session:
             else:
                 self.queries += sample.calls
                 self.samples += request.kind == "query"
+        if any(r.optional and s.y is None for r, s in zip(requests, samples, strict=True)):
+            # If it fails at rest too, the simulator is broken, and no shorter step will help.
+            yield from self.query(self.x_ss, self.u_ss)
         return samples
 
     def log(self, event: str, dimension: int, **figures: float) -> None:
@@ -159,7 +199,7 @@ class Session:
 class Method(Protocol):
     """A way to learn a gain: a frozen dataclass whose fields are its options.
 
-    One whose options are those of `Querying` gets the session's `Probe` in place of the session.
+    One whose options are those of `Querying` gets a `Checker` in place of the session.
     """
 
     def learn(self, session: Session) -> Asking[None]:

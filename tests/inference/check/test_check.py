@@ -79,11 +79,13 @@ def test_the_failure_probability_is_about_as_stated():
 
 
 @pytest.mark.parametrize("dt", [0.1, 0])
-def test_a_loop_on_the_boundary_is_inconclusive(dt):
+def test_a_loop_on_the_boundary_is_not_verified(dt):
     spin = np.array([[0, 1.0], [-1, 0]])
     for A in (spin, np.zeros((2, 2)), np.array([[0, 1.0], [0, 0]])):
         M = scipy.linalg.expm(dt * A) if dt else A
-        assert cs.verify(free(M.__matmul__, [0, 0], dt), 0).verdict == "inconclusive"
+        assert cs.verify(free(M.__matmul__, [0, 0], dt), 0).verdict == "marginal"
+        reached = cs.Plant(lambda x, u, M=M: M @ x + u, [0, 0], [0, 0], dt)
+        assert cs.verify(reached, 0).verdict == "inconclusive"
 
 
 @pytest.mark.parametrize("push", [0.6, 1.2, 3.0])
