@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as la
@@ -10,7 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lgmres
 
 from ctrlsim._checks import Array, Matrix, dense
+from ctrlsim._progress import progress_bar
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics import rest
 from ctrlsim.numerics.differences import DENSE_LIMIT, Function
 from ctrlsim.numerics.lu import LU, regular
 from ctrlsim.numerics.newton import newton
@@ -39,6 +43,45 @@ def solve(
 
     w = newton(residual, linearise, w, settled, reuse=0.0).x
     return w, np.abs(residual(w)) / terms
+
+
+def search(
+    residual: Function,
+    w: Array,
+    free: Array,
+    scales: Array,
+    sizes: Array,
+    moves: bool,
+    tolerance: float | None,
+    budget: float,
+    progress: bool | None,
+) -> tuple[Array, Array, Array, bool]:
+    """Do `solve` for a black box. See `Search` for the scales, and ``moves`` for ``discrete``.
+
+    Return the best point, its residuals, their relative sizes, and whether the budget ran out.
+    """
+
+    def whole(part: Array) -> Array:
+        point = w.copy()
+        point[free] = part
+        return point
+
+    goal = tolerance or rest.EXACT
+    found = rest.Search(w[free], scales[free], sizes, discrete=moves, tolerance=goal)
+    points, calls, digits = found.run(), 0, -math.log10(min(goal, 0.1))
+    with progress_bar("Trimming", math.ceil(digits), progress) as show, suppress(StopIteration):
+        part = next(points)
+        while (calls := calls + 1) <= budget:
+            try:
+                with np.errstate(all="ignore"):
+                    answer: Array | None = residual(whole(part))
+            except PlantError:
+                if calls == 1:
+                    raise
+                answer = None
+            part = points.send(answer)
+            show(int(np.clip(-math.log10(found.error + 1e-300), 0, digits)))
+    return whole(found.best), found.residual, found.errors, calls > budget
 
 
 def _terms(J: Matrix, sizes: Array) -> Array:

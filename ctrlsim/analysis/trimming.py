@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ctrlsim._checks import Array, Matrix
+from ctrlsim._checks import Array, Matrix, as_count, as_number
 from ctrlsim.analysis import roots
 from ctrlsim.analysis.entries import Entries, Layout
 from ctrlsim.analysis.linear.linearization import (
@@ -22,6 +23,8 @@ from ctrlsim.analysis.linear.linearization import (
 )
 from ctrlsim.analysis.point import OperatingPoint
 from ctrlsim.errors import PlantError
+from ctrlsim.numerics.rest import NEARLY
+from ctrlsim.numerics.scales import input_scales, state_scales
 from ctrlsim.plant import DescriptorPlant, Plant, as_plant
 
 if TYPE_CHECKING:
@@ -39,6 +42,7 @@ class _Equations(NamedTuple):
     states: Layout
     inputs: Layout
     outputs: Layout
+    black_box: Plant | None = None
 
 
 def trim(
@@ -52,6 +56,9 @@ def trim(
     hold_u: Entries = None,
     hold_y: Entries = None,
     t: float = 0.0,
+    tolerance: float | None = None,
+    max_queries: int | None = None,
+    progress: bool | None = None,
 ) -> OperatingPoint:
     """Find a steady state of a plant or a diagram.
 
@@ -70,6 +77,14 @@ def trim(
         In a diagram, states go by their block's name, and inputs and outputs by their port's.
     t : float
         The time at which a diagram's sources are read.
+    tolerance : float, optional
+        The largest error of an equation, relative to the size of its terms, that counts as rest.
+        By default the search goes as far as the plant's noise allows, and accepts 1e-6, or 1e-4
+        from a plant without a Jacobian.
+    max_queries : int, optional
+        The most calls of such a plant. No Jacobian of a large one is formed.
+    progress : bool, optional
+        Whether to show a progress bar; by default only on a terminal.
 
     Returns
     -------
@@ -78,7 +93,8 @@ def trim(
     Raises
     ------
     PlantError
-        If none is found. The message names the equation that is furthest from holding.
+        If none is found. The message names the equation that is furthest from holding, and its
+        ``point`` is the best one reached.
 
     Examples
     --------
@@ -97,7 +113,11 @@ def trim(
     else:
         for_diagrams(inputs=inputs, outputs=outputs, t=t or None)
         equations = _of_plant(as_plant(system), outputs_held=hold_y is not None)
-    values, slopes, w, states, drives, results = equations
+    values, slopes, w, states, drives, results, black_box = equations
+    tolerance = None if tolerance is None else as_number(tolerance, "tolerance", above=0)
+    budget = math.inf if max_queries is None else as_count(max_queries, "max_queries", 1)
+    if black_box is not None and not (x is None or isinstance(x, Mapping)):
+        x = black_box.flatten(x)
     n, first_input = states.size, w.size - drives.size
     w[:n] = states.filled(states.filled(w[:n], x, "x"), hold_x, "hold_x")
     w[first_input:] = drives.filled(drives.filled(w[first_input:], u, "u"), hold_u, "hold_u")
@@ -110,18 +130,25 @@ def trim(
     rows = np.r_[np.arange(first_input), first_input + held_outputs]
     goal = np.r_[np.zeros(first_input), targets]
 
-    w, errors = roots.solve(
-        lambda w: values(w)[rows] - goal, lambda w: _rows(slopes(w), rows), w, free
-    )
-    if errors.max(initial=0) > _TOLERANCE:
-        worst = int(errors.argmax())
-        equation, miss = _described(equations, rows[worst]), (values(w)[rows] - goal)[worst]
-        raise PlantError(
-            f"No steady state was found: {equation} is off by {miss:.3g}. "
-            + ("More is held than the free inputs can meet. " if free.size < rows.size else "")
-            + "If there is one, give a better guess (x=, u=), away from limits and dead zones."
+    def residual(w: Array) -> Array:
+        return values(w)[rows] - goal
+
+    if black_box is None:
+        w, errors = roots.solve(residual, lambda w: _rows(slopes(w), rows), w, free)
+        misses, y, spent = residual(w), values(w)[first_input:], False
+    else:
+        scales = np.r_[state_scales(w[:n], black_box.scale), input_scales(w[n:])]
+        sizes = np.r_[scales[:n], state_scales(targets)]
+        if free.size == n:
+            # A Krylov space pairs each unknown with its equation, so a freed input takes a held state's place.
+            free, order = np.arange(n), free
+            free[held_states] = order[order >= n]
+        moves = bool(black_box.dt) and free.size == n and not held_states.size
+        w, misses, errors, spent = roots.search(
+            residual, w, free, scales, sizes, moves, tolerance, budget, progress
         )
-    vectors = w[:n], w[first_input:], values(w)[first_input:]
+        y = black_box.output(w[:n], w[n:])
+    vectors = w[:n], w[first_input:], y
     named = [
         {
             name: v[span] if span.size > 1 else float(v[span[0]])
@@ -129,7 +156,23 @@ def trim(
         }
         for v, layout in zip(vectors, (states, drives, results), strict=True)
     ]
-    return OperatingPoint(*vectors, named[0], named[1], named[2], t, float(errors.max(initial=0)))
+    point = OperatingPoint(*vectors, named[0], named[1], named[2], t, float(errors.max(initial=0)))
+    if point.residual <= (tolerance or (_TOLERANCE if black_box is None or spent else NEARLY)):
+        return point
+    worst = int(errors.argmax())
+    advice = "If there is one, give a better guess (x=, u=), away from limits and dead zones."
+    if spent:
+        advice = f"The {max_queries} queries ran out. Go on from this error's point."
+    elif free.size < rows.size:
+        advice = f"More is held than the free inputs can meet. {advice}"
+    elif drives.size and held_inputs.size == drives.size:
+        advice = f"If this input cannot hold the plant, free it by holding a state (hold_x=). {advice}"
+    error = PlantError(
+        f"No steady state was found: {_described(equations, rows[worst])} is off by "
+        f"{misses[worst]:.3g}. {advice}"
+    )
+    error.point = point
+    raise error
 
 
 def _of_diagram(system: Between) -> _Equations:
@@ -188,7 +231,8 @@ def _of_plant(plant: Plant, outputs_held: bool) -> _Equations:
 
     names = (plant.state_names, plant.input_names, plant.output_names)
     states, inputs, outputs = map(Layout.of, names, (n, w.size - n, q))
-    return _Equations(values, slopes, w, states, inputs, outputs)
+    hidden = exact is None and not isinstance(model, DescriptorPlant)
+    return _Equations(values, slopes, w, states, inputs, outputs, plant if hidden else None)
 
 
 def _rows(J: Matrix, rows: Array) -> Matrix:

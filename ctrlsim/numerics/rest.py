@@ -63,9 +63,14 @@ class Search:
         return self._error(self.residual) if np.isfinite(self.residual).all() else math.inf
 
     @property
+    def errors(self) -> Array:
+        """That of each equation."""
+        return np.abs(self.residual) / self._terms
+
+    @property
     def worst(self) -> int:
         """The equation that is furthest from holding."""
-        return int(np.argmax(np.abs(self.residual) / self._terms))
+        return int(np.argmax(self.errors))
 
     def run(self) -> Calling[None]:
         """Search until the tolerance is met, or nothing helps."""

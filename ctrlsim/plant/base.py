@@ -134,9 +134,9 @@ class Plant:
         """The number of inputs."""
         return self.u_ss.size
 
-    def flatten(self, x: ArrayLike) -> Array:
+    def flatten(self, x: ArrayLike, name: str = "x") -> Array:
         """Return a state as the real vector that gains act on: real parts first, if complex."""
-        return as_vector(x if self._form is None else self._form.flatten(x), "x", self.n_states)
+        return as_vector(x if self._form is None else self._form.flatten(x), name, self.n_states)
 
     def unflatten(self, x: ArrayLike) -> Array:
         """Return such a vector in the shape that ``f`` takes."""

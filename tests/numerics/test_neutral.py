@@ -24,7 +24,7 @@ def test_the_gain_is_the_limit_of_discounted_lqr(system, discrete, count, seed):
         P = la.solve_discrete_are((1 - 1e-6) * A, (1 - 1e-6) * B, Q, R)
         expected = la.solve(R + B.T @ P @ B, B.T @ P @ A)
     else:
-        expected = B.T @ la.solve_continuous_are(A - 1e-3 * np.eye(3), B, Q, R)
+        expected = B.T @ la.solve_continuous_are(A - 2e-3 * np.eye(3), B, Q, R, balanced=False)
     assert_allclose(K, expected, atol=1e-2 * abs(K).max())  # the discount's own effect
 
 

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array, as_number, as_vector
+from ctrlsim._checks import Array, as_number
 from ctrlsim._progress import progress_bar
-from ctrlsim.analysis.comparison import trial
+from ctrlsim.analysis.comparison.closed import Closed
 from ctrlsim.analysis.comparison.summary import Comparison, Row
+from ctrlsim.analysis.linear.augmented import idle_states, without
 from ctrlsim.analysis.linear.linearization import as_model
 from ctrlsim.analysis.lq.cost import Cost, Weight
-from ctrlsim.analysis.lq.margins import disk_margin
 from ctrlsim.analysis.lq.regulator import pose
-from ctrlsim.analysis.spectrum.eigenvalues import as_gain, poles
-from ctrlsim.analysis.spectrum.pencil import Pencil
+from ctrlsim.analysis.spectrum.eigenvalues import as_gain
 from ctrlsim.errors import InputError
 from ctrlsim.numerics.differences import DENSE_LIMIT
+from ctrlsim.numerics.scales import typical_norm
 from ctrlsim.plant import Plant, as_plant
-from ctrlsim.plant.adapt import PlantLike
+from ctrlsim.plant.adapt import PlantLike, at_point_of
 
-OPEN_LOOP, LQR = "open loop", "LQR"
+OPEN_LOOP, LQG, LQR = "open loop", "LQG", "LQR"
 
 
 def compare(
@@ -38,6 +38,7 @@ def compare(
     x0: ArrayLike | None = None,
     duration: float | None = None,
     progress: bool | None = None,
+    noise: float | None = None,
 ) -> Comparison:
     """Set gains beside the open loop and beside LQR with the same weights.
 
@@ -52,13 +53,17 @@ def compare(
         The weights of the cost, as for `lqr`.
     x0 : array_like, optional
         Where the nonlinear runs start. By default, after an impulse on the inputs that moves the
-        state by 1% of the largest entry of ``x_ss``, or by 0.01 if ``x_ss`` is 0.
+        state by 1% of its ``scale``: by default the largest entry of ``x_ss``, or 1 if that is 0.
     duration : float, optional
         How long they last. By default five time constants of the slowest stable loop, and up to
         twenty for one that has yet to recover; but at most 1,000 steps of a large plant, and 20,000
         (3,000 if continuous) of a small one.
     progress : bool, optional
         Whether to show a progress bar; by default only on a terminal.
+    noise : float, optional
+        For controllers on sensors: the size of each sensor's white noise, beside a unit one on each
+        input. By default a tenth of what they read under LQR. The row "LQG" is then added: the
+        full-order optimum for that noise, on the first such controller's sensors.
 
     Returns
     -------
@@ -75,7 +80,9 @@ def compare(
     """
     plant = as_plant(plant)
     given = _by_name(gains, plant)
-    start = None if x0 is None else as_vector(x0, "x0", plant.n_states) - plant.x_ss
+    for gain in given.values():
+        plant = at_point_of(gain, plant)
+    start = None if x0 is None else plant.flatten(x0, "x0") - plant.x_ss
     if start is not None and not (start * plant.weights).any():
         raise InputError("x0 is the steady state, so the runs would show nothing. Move it.")
     most_steps = math.inf
@@ -83,29 +90,20 @@ def compare(
         most_steps = 1000 if plant.n_states > DENSE_LIMIT else 20_000 if plant.dt else 3000
     else:
         duration = as_number(duration, "duration", above=0)
+    noise = None if noise is None else as_number(noise, "noise", above=0)
 
-    with progress_bar("Comparing", 2 * len(given) + 6, progress) as show:
+    with progress_bar("Comparing", 2 * len(given) + 8, progress) as show:
         model = as_model(plant)
-        loops = {OPEN_LOOP: np.zeros(model.B.T.shape)}
-        loops |= {
-            name: as_gain(gain, model, f"the gain {name!r}")
-            for name, gain in given.items()
-            if getattr(gain, "K", gain) is not None
-        }
-        problem = pose(model, Cost.of(model, Q, R, N, C))
+        ignored = sorted({i for gain in given.values() for i in getattr(gain, "ignored", ())})
+        model = without(model, idle_states(model, ignored))
+        cost = Cost.of(model, Q, R, N, C)
+        problem = pose(model, cost)
         optimum = problem.optimum()
-        loops[LQR] = optimum.K
+        loops, noise = _loops(Closed(plant, model, cost, optimum.K), given, noise)
         figures: dict[str, dict[str, Any]] = {}
-        for done, (name, K) in enumerate(loops.items(), start=2):
+        for done, (name, loop) in enumerate(loops.items(), start=2):
             show(done)
-            values = poles(model, K)
-            rate = _decay_rate(values, plant.dt)
-            figures[name] = {"poles": values, "decay_rate": rate, "stable": rate > 0}
-            if rate > 0:
-                loop = problem.loop(K)
-                figures[name] |= {"cost": loop.cost, "disk_margin": disk_margin(loop)}
-            else:
-                figures[name] |= {"cost": math.inf, "disk_margin": 0.0}
+            figures[name] = loop.figures(problem, optimum.neutral)
 
         start = _kick(plant, problem.impulses()) if start is None else start
         if duration is None:
@@ -114,25 +112,40 @@ def compare(
             )
             if plant.dt:
                 duration = plant.dt * float(np.clip(duration / plant.dt, 30, most_steps))
-        for done, (name, K) in enumerate(loops.items(), start=2 + len(loops)):
+        for done, (name, loop) in enumerate(loops.items(), start=2 + len(loops)):
             show(done)
             longest = duration * (4 if most_steps < math.inf and figures[name]["stable"] else 1)
-            run = trial.run(plant, Pencil.of(model, K), start, duration, longest, most_steps)
-            least = figures[LQR]["cost"]
+            run, least = loop.run(start, duration, longest, most_steps), figures[LQR]["cost"]
             figures[name] |= {
-                "K": K,
                 "run": run,
                 "outcome": run.outcome(figures[name]["decay_rate"]),
                 "peak_input": float(np.abs(run.inputs).max()),
                 "cost_ratio": figures[name]["cost"] / least if least > 0 else math.nan,
             }
 
-    figures[LQR]["queries"] = plant.n_states + plant.n_inputs
+    for name in {LQR, LQG} & set(loops) - set(given):
+        figures[name]["queries"] = plant.n_states + plant.n_inputs
     for name, gain in given.items():
         spent = {count: getattr(gain, count, None) for count in ("queries", "check_queries")}
         figures[name] = figures.get(name, {}) | spent
-    rows = tuple(Row(name, **figures[name]) for name in (OPEN_LOOP, *given, LQR))
-    return Comparison(plant.name, plant.dt, rows, optimum)
+    names = dict.fromkeys([OPEN_LOOP, *given, *loops])
+    rows = tuple(Row(name, **figures[name]) for name in names)
+    return Comparison(plant.name, plant.dt, rows, optimum, noise)
+
+
+def _loops(best: Closed, given: dict[str, Any], noise: float | None) -> tuple[dict[str, Closed], float]:
+    """Return the open loop, the given ones, LQG if any reads sensors, and LQR; and the noise."""
+    loops = {OPEN_LOOP: best.under(0 * best.gain)}
+    laws = [gain.law for gain in given.values() if getattr(gain, "sensors", None) is not None]
+    noise = (noise or best.usual_noise(laws[0].sensors)) if laws else math.nan
+    for name, gain in given.items():
+        if getattr(gain, "sensors", None) is not None:
+            loops[name] = best.through(gain.law, noise)
+        elif getattr(gain, "K", gain) is not None:
+            loops[name] = best.under(as_gain(gain, best.model, f"the gain {name!r}"))
+    if laws and LQG not in given and (filtered := best.filtered(laws[0].sensors, noise)):
+        loops[LQG] = filtered
+    return loops | {LQR: best}, noise
 
 
 def _by_name(gains: Any, plant: Plant) -> dict[str, Any]:
@@ -151,19 +164,10 @@ def _by_name(gains: Any, plant: Plant) -> dict[str, Any]:
     return {str(name): gain for name, gain in gains.items()}
 
 
-def _decay_rate(values: Array, dt: float) -> float:
-    """Return the worst eigenvalue's decay per unit of time; 0 if rounding hides its sign."""
-    if not values.size or (dt and values[0] == 0):
-        return math.inf
-    if dt:
-        return 0.0 if abs(abs(values[0]) - 1) < 1e-13 else -math.log(abs(values[0])) / dt
-    return 0.0 if abs(values[0].real) < 1e-13 * np.abs(values).max() else -float(values[0].real)
-
-
 def _kick(plant: Plant, impulses: Array) -> Array:
     # Unequal shares, since equal ones can cancel in a symmetric plant.
     x: Array = impulses @ (1 / np.arange(1, plant.n_inputs + 1))
     counted = plant.weights > 0
     x = x if x[counted].any() else 1.0 * counted
-    size = np.abs(plant.x_ss[counted]).max()
-    return x * 0.01 * (size or 1.0) / np.abs(x[counted]).max()
+    sizes = typical_norm(plant.x_ss[counted], None, np.inf) if plant.scale is None else plant.scale
+    return x * 0.01 / np.abs(x / sizes)[counted].max()

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctrlsim._checks import Array, suggest
+from ctrlsim._checks import Array, counted, suggest
 from ctrlsim.analysis.comparison.trial import Trial
 from ctrlsim.analysis.lq.problem import Regulator
 from ctrlsim.errors import InputError
@@ -36,6 +36,7 @@ _HEADINGS = {
     "check_queries": "to check",
     "outcome": "nonlinear run",
 }
+_WITH_SENSORS = {"order": "order", "noise_cost": "cost of noise"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,10 @@ class Row:
         The gain, and the six least stable eigenvalues.
     run : object
         The nonlinear run: ``t``, ``distance`` from the steady state, and ``inputs`` less ``u_ss``.
+    order : int or None
+        The states of a controller on sensors.
+    noise_cost : float
+        What the sensors' noise adds to ``cost``.
     """
 
     name: str
@@ -80,6 +85,8 @@ class Row:
     K: Array | None = field(default=None, repr=False)
     poles: Array = field(default_factory=lambda: np.zeros(0, complex), repr=False)
     run: Trial | None = field(default=None, repr=False)
+    order: int | None = None
+    noise_cost: float = math.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,12 +100,15 @@ class Comparison:
     dt : float
     rows : tuple of Row
     lqr : Regulator
+    noise : float
+        The size of each sensor's noise, beside the unit impulses on the inputs.
     """
 
     plant: str
     dt: float
     rows: tuple[Row, ...]
     lqr: Regulator
+    noise: float = math.nan
 
     def __getitem__(self, name: str) -> Row:
         for row in self.rows:
@@ -112,7 +122,7 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """Return the figures in JSON's types, with None for one that is infinite or missing."""
         rows = [
-            {key: _finite(getattr(row, key)) for key in _HEADINGS}
+            {key: _finite(getattr(row, key)) for key in self._headings()}
             | {"poles": [{"real": z.real, "imag": z.imag} for z in row.poles.tolist()]}
             for row in self.rows
         ]
@@ -130,11 +140,11 @@ class Comparison:
             json.dump(self.to_dict(), text, indent=2)
         else:
             writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(_HEADINGS)
+            writer.writerow(self._headings())
             for row in self.rows:
                 # A spreadsheet would run a name such as "=A1" as a formula.
                 name = f"'{row.name}" if row.name.startswith(tuple("=+-@\t\r")) else row.name
-                writer.writerow([name, *(getattr(row, key) for key in list(_HEADINGS)[1:])])
+                writer.writerow([name, *(getattr(row, key) for key in list(self._headings())[1:])])
         with atomic_write(path) as file:
             file.write(text.getvalue().encode())
 
@@ -160,14 +170,25 @@ class Comparison:
         notes = "".join(f"<p>{note}</p>" for note in self._notes())
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{notes}"
 
+    def _headings(self) -> dict[str, str]:
+        *figures, last = _HEADINGS.items()
+        return dict([*figures, *({} if math.isnan(self.noise) else _WITH_SENSORS).items(), last])
+
     def _cells(self) -> list[list[str]]:
-        body = [[_shown(getattr(row, key)) for key in _HEADINGS] for row in self.rows]
-        return [list(_HEADINGS.values()), *body]
+        body = [[_shown(getattr(row, key)) for key in self._headings()] for row in self.rows]
+        return [list(self._headings().values()), *body]
 
     def _notes(self) -> list[str]:
-        if self.lqr.method != "projection":
-            return []
-        return [f"Costs and margins come from a projected model (leak {self.lqr.residual:.0e})."]
+        notes = []
+        if self.lqr.method == "projection":
+            notes += [f"Costs and margins come from a projected model (leak {self.lqr.residual:.0e})."]
+        if self.lqr.neutral:
+            notes += [f"Left out: {counted(self.lqr.neutral, 'neutral mode')} that no input reaches."]
+        if not math.isnan(self.noise):
+            notes += [f"Each sensor has a white noise of {self.noise:.3g}, and each input one of 1."]
+            if all(row.name != "LQG" for row in self.rows):
+                notes += ["There is no LQG: its Kalman filter needs a Jacobian, and sensors that see."]
+        return notes
 
 
 def _finite(value: object) -> object:

@@ -18,8 +18,12 @@ from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.analysis.spectrum.search import polish, search
 from ctrlsim.errors import InputError
+from ctrlsim.numerics.neutral import NEUTRAL, neutral_modes
+from ctrlsim.numerics.stability import growth
 
-_GUESS = 120  # the most states of the projected model
+_GUESS = 120  # the most states of the projected modelfrom ctrlsim.numerics.neutral import NEUTRAL, neutral_modes
+from ctrlsim.numerics.stability import growth
+
 _TOLERANCE = 1e-5  # of the impulse response; costs are exact to about its square
 
 
@@ -41,7 +45,7 @@ class SparseProblem:
             cost = cost.with_feedthrough(self._F)
             for _ in range(2):  # move the cross weight onto the differential states
                 cost = replace(cost, N=-far * (pencil.E.T @ factors.solve(cost.N, transposed=True)))
-        self._cost = cost
+        self._cost, self._neutral = cost, 0
         self._shifts = Shifts(pencil)
 
     def impulses(self) -> Array:
@@ -105,7 +109,7 @@ class SparseProblem:
             enough = 1e-4 if self._shifts.load() > 0.5 or count > 10 else 1e-8
             if tolerance == _TOLERANCE and residual < enough:
                 cost = float(np.trace(self._costs(K, response)))
-                return Regulator(better, cost, "newton-adi", residual + response.remainder**2)
+                return Regulator(better, cost, "newton-adi", residual + response.remainder**2, neutral=self._neutral)
             K, tolerance = better, _TOLERANCE
         raise NotConverged(
             "The Riccati iteration does not converge. Perhaps a mode on the edge of stability has "
@@ -128,6 +132,14 @@ class SparseProblem:
             Y, R = math.sqrt(2) * self._open.A.T @ undo_bilinear(Y), R + self._costs(K, response)
         return la.solve(R, (Y + self._cost.N).T), R
 
+    def _idle_modes(self, A: Array, B: Array, gap: float) -> Array:
+        """Return a basis of a small system's states, without its neutral modes out of reach."""
+        # A stand-in for the rest of the plant gives the test a size to measure these modes by.
+        other = float(self._open.discrete) - min(float(gap), 1.0)
+        wider, inputs = la.block_diag(A, other), np.vstack([B, np.ones(B.shape[1])])
+        left = neutral_modes(wider, inputs, discrete=self._open.discrete).left[:-1]
+        return la.null_space(left.T) if left.size else np.eye(len(A))
+
     def _first_gain(self) -> Array:
         """Return a gain that moves only the modes that are not stable, just enough."""
         left = self._open.transposed()
@@ -149,6 +161,14 @@ class SparseProblem:
         Y = la.solve_triangular(triangle, Y.T, trans="T").T
         A, B = (left.A @ Y).T @ reader, Y.T @ self._B
         sizes = la.norm(Y, 2) * la.norm(self._B, axis=0)
+        # Neutral modes that no input reaches are left where they are.
+        edge = np.abs(growth(la.eigvals(A), left.discrete)) < math.sqrt(NEUTRAL) * abs(found.gaps).max()
+        if edge.any():
+            idle = self._idle_modes(A, B / np.where(sizes > 0, sizes, 1), found.gaps.max())
+            A, B, reader = idle.T @ A @ idle, idle.T @ B, reader @ idle
+            self._neutral = len(edge) - len(A)
+            if not len(A):
+                return np.zeros(self._B.T.shape)
         require_stabilisable(A, B / np.where(sizes > 0, sizes, 1), left.discrete, 1e-12)
         identity = np.eye(len(A))
         A = A * (1 - found.level) if left.discrete else A - found.level * identity

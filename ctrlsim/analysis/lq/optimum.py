@@ -9,19 +9,21 @@ import scipy.linalg as la
 
 from ctrlsim._checks import Array
 from ctrlsim.errors import InputError
-from ctrlsim.numerics.riccati import RiccatiError, solve_riccati
+from ctrlsim.numerics.neutral import Neutral, neutral_modes, solve_riccati_beside
 from ctrlsim.numerics.stability import growth
 
 
 def optimal_gain(
-    A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool
+    A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool, neutral: Neutral | None = None
 ) -> tuple[Array, float]:
     """Return the LQR gain, and the Riccati equation's residual relative to its largest term."""
-    with suppress(RiccatiError):
-        K, _, residual = solve_riccati(A, B, Q, R, N, discrete=discrete)
+    neutral = neutral or neutral_modes(A, B, discrete=discrete)
+    with suppress(np.linalg.LinAlgError):
+        K, _, residual = solve_riccati_beside(neutral, A, B, Q, R, N, discrete=discrete)
         if residual < 1e-4:
             return K, residual
-    raise _diagnosis(A, B, Q, R, N, discrete)
+    V = neutral.rest
+    raise _diagnosis(V.T @ A @ V, V.T @ B, V.T @ Q @ V, R, V.T @ N, discrete)
 
 
 def require_stabilisable(A: Array, B: Array, discrete: bool, tolerance: float) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from ctrlsim.analysis.linear.linear_model import Linearization, dense_form
 from ctrlsim.analysis.linear.standard import Standard
 from ctrlsim.analysis.lq.cost import Cost
 from ctrlsim.analysis.lq.optimum import optimal_gain
+from ctrlsim.numerics.neutral import Neutral, neutral_modes
+from ctrlsim.numerics.riccati import solve_lyapunov
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +38,8 @@ class Regulator:
         loop's response that leaves the subspace.
     x_ss, u_ss : ndarray or None
         The plant's steady state; None for a linear model, whose states are deviations.
+    neutral : int
+        The number of neutral modes that no input reaches. They keep their eigenvalues.
     """
 
     K: Array
@@ -43,6 +48,7 @@ class Regulator:
     residual: float
     x_ss: Array | None = None
     u_ss: Array | None = None
+    neutral: int = 0
 
     def __repr__(self) -> str:
         shape = f"K {self.K.shape[0]}×{self.K.shape[1]}"
@@ -84,6 +90,11 @@ class DenseProblem:
             reader = dense(model.E) if system.F[live].any() else reader[live]
         return cls(system, la.lstsq(reader @ system.T, reader)[0], cost, model.dt > 0)
 
+    @cached_property
+    def neutral(self) -> Neutral:
+        """The modes that keep their place under every gain."""
+        return neutral_modes(self.system.A, self.system.B, discrete=self._discrete)
+
     def impulses(self) -> Array:
         """Return the state just after a unit impulse on each input, as columns."""
         return self.system.T @ self.system.B
@@ -91,18 +102,19 @@ class DenseProblem:
     def optimum(self) -> Regulator:
         """Solve the Riccati equation."""
         A, B, _, _ = self.system
-        K, residual = optimal_gain(A, B, self._Q, self._R, self._N, self._discrete)
+        K, residual = optimal_gain(A, B, self._Q, self._R, self._N, self._discrete, self.neutral)
         K = K @ self._coordinates
-        return Regulator(K, self.loop(K).cost, "dense", residual)
+        return Regulator(K, self.loop(K).cost, "dense", residual, neutral=self.neutral.values.size)
 
     def gramian(self, K: Array) -> Array:
         """Return the sum or integral of ``z zᵀ`` over the responses to impulses on the inputs."""
-        A, B = self.system.A - self.system.B @ K, self.system.B
+        V = self.neutral.rest  # The inputs move no state out of this subspace.
+        A, B = V.T @ (self.system.A - self.system.B @ K) @ V, V.T @ self.system.B
+        if not len(A):
+            return V @ V.T
         A, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
-        B = B / scale[:, None]
-        if self._discrete:
-            return la.solve_discrete_lyapunov(A, B @ B.T) * scale * scale[:, None]
-        return la.solve_continuous_lyapunov(A, -B @ B.T) * scale * scale[:, None]
+        B, V = B / scale[:, None], V * scale
+        return V @ solve_lyapunov(A, B @ B.T, discrete=self._discrete) @ V.T
 
     def loop(self, K: Array) -> Loop:
         """Evaluate a gain that stabilises."""
@@ -111,6 +123,8 @@ class DenseProblem:
         K = direct @ K @ T
         weight = self._Q - self._N @ K - K.T @ self._N.T + K.T @ self._R @ K
         cost = float(np.sum(weight * self.gramian(K)))
+        V = self.neutral.rest
+        A, B, K = V.T @ A @ V, V.T @ B, K @ V
         triangle, U = la.schur(A - B @ K, "complex")
         left, right, values = K @ U, U.conj().T @ B @ direct, np.diag(triangle)
 

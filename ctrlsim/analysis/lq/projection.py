@@ -14,6 +14,7 @@ from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.analysis.spectrum.search import search
 from ctrlsim.errors import CtrlsimError, InputError
+from ctrlsim.numerics.neutral import NEUTRAL
 from ctrlsim.numerics.stability import growth
 from ctrlsim.numerics.vectors import orthogonalise
 
@@ -55,6 +56,10 @@ class ProjectedProblem:
             if leak < _LEAK or not self._grow():
                 break
         found = search(balanced(Pencil.of(self._model, small.K))[0], 0)
+        # The projection holds all that the inputs reach, so a neutral mode beside it is theirs to keep.
+        edge = np.abs(growth(found.values, self._discrete)) <= NEUTRAL ** (1 / 2)
+        if leak < _LEAK and edge.all():
+            return Regulator(small.K, small.cost, "projection", leak, neutral=int(edge.sum()))
         if found.values.size and leak < _LEAK:
             raise InputError(
                 f"The mode at {found.values[0]:.6g} is not stabilisable: the inputs do not reach "

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from ctrlsim.analysis.linear.augmented import without
 from ctrlsim.analysis.linear.linear_model import Feedback, Linearization
 from ctrlsim.analysis.linear.linearization import ModelLike, as_model
 from ctrlsim.analysis.lq.cost import Cost, Weight
@@ -23,7 +25,7 @@ Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem
 
 
 def lqr(
-    plant: ModelLike, Q: Weight = None, R: Weight = None, N: Weight = None, *, C: Weight = None
+    plant: ModelLike, Q: Weight = None, R: Weight = None, N: Weight = None, *, C: Weight = None, ignore: Sequence[int | str] | None = None
 ) -> Regulator:
     """Return the gain that minimises the sum, or the integral, of ``xᵀQx + uᵀRu + 2 xᵀNu``.
 
@@ -42,6 +44,8 @@ def lqr(
     C : matrix, optional
         Weigh the outputs ``C x`` in place of the states, so that the default weight is ``CᵀC``.
         ``Q`` and ``N`` then have a row for each output.
+    ignore : list of states, optional
+        States that may go where they like. No other may depend on them.
 
     Returns
     -------
@@ -60,7 +64,7 @@ def lqr(
     >>> cs.lqr(plant, Q=3).K.round(6)
     array([[3.]])
     """
-    model = as_model(plant)
+    model = without(as_model(plant), ignore)
     regulator = pose(model, Cost.of(model, Q, R, N, C)).optimum()
     if isinstance(plant, Plant):
         return dataclasses.replace(regulator, x_ss=plant.x_ss, u_ss=plant.u_ss)

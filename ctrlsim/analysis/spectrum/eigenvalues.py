@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ctrlsim._checks import Array, as_count, as_matrix, dense
+from ctrlsim.analysis.linear.augmented import idle_states, with_states, without
 from ctrlsim.analysis.linear.linear_model import Linearization, as_dense
 from ctrlsim.analysis.linear.linearization import ModelLike, as_model
 from ctrlsim.analysis.linear.standard import standard_form
@@ -18,14 +19,16 @@ from ctrlsim.analysis.spectrum.balancing import balanced
 from ctrlsim.analysis.spectrum.pencil import Pencil
 from ctrlsim.analysis.spectrum.search import polish, search
 from ctrlsim.errors import InputError
+from ctrlsim.inference.law import LawLike
 from ctrlsim.numerics.differences import DENSE_LIMIT
 from ctrlsim.numerics.stability import growth
+from ctrlsim.plant.adapt import Plant, at_point_of
 
 FALLBACK_LIMIT = 1500
 """The most states for which a dense algorithm takes over when a sparse one does not finish."""
 
 
-def poles(plant: ModelLike, K: Any = None, k: int = 6) -> Array:
+def poles(plant: ModelLike, K: LawLike = None, k: int = 6) -> Array:
     """Return the least stable eigenvalues of the linearised loop, worst first.
 
     Parameters
@@ -54,7 +57,11 @@ def poles(plant: ModelLike, K: Any = None, k: int = 6) -> Array:
     (array([1.5+0.j]), array([0.5+0.j]))
     """
     k = as_count(k, "k", 1)
-    model = as_model(plant)
+    model = as_model(at_point_of(K, plant) if isinstance(plant, Plant) else plant)
+    ignored = idle_states(model, getattr(K, "ignored", ()))
+    model, law = without(model, ignored), getattr(K, "law", None)
+    if law is not None and law.sensors is not None:
+        model, K = with_states(model, law), law.gain
     gain = None if K is None else as_gain(K, model)
     singles, parts = _parts(Pencil.of(model, gain))
     values = [singles]
@@ -62,7 +69,8 @@ def poles(plant: ModelLike, K: Any = None, k: int = 6) -> Array:
         small = part.n <= (FALLBACK_LIMIT if isinstance(model.A, np.ndarray) else DENSE_LIMIT)
         values.append(_all(part) if small or 4 * k > part.n else _least_stable(part, k))
     found = np.concatenate(values).astype(complex)
-    return found[np.lexsort((-found.imag, -growth(found, model.dt > 0)))][:k]
+    found = found[np.lexsort((-found.imag, -growth(found, model.dt > 0)))]
+    return found[: min(k, model.x.size - len(ignored))]
 
 
 def as_gain(K: Any, model: Linearization, name: str = "K") -> Array:

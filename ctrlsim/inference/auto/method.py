@@ -107,10 +107,9 @@ def _on_whole(checker: Checker, cost: Cost | None, sensors: int | Sensors | None
             text = "No stabilising gain was found: the inputs move an unstable mode too little."
             if not judge.slopes.B.any():
                 text = "No input had an effect that could be seen."
-            outcome = Outcome("inconclusive", f"{text} {outcome.reason}", None, outcome.eigenvalues)
+            session.reason = text
         if checker.survey is None:
             return
-        session.check = checker.report(outcome if best.passes or hopeless is None else hopeless)
         if best.passes and not best.gain.any():
             session.reason = "The plant needs no feedback." if outcome.verdict == "verified" else ""
         if best.passes or not (yield from checker.sharpen()):

@@ -51,7 +51,9 @@ class Known:
         """Return ``v``, perhaps as rounding changed it, and ``A v + B u``."""
         self._follow()
         probe = self.probe
-        if probe.size > limits.KEPT_STATES or self.k >= limits.MOST_VECTORS < probe.size:
+        # Answers that are pieced together have more error, which a rough plant cannot afford.
+        rough = probe.size > limits.DENSE and (probe.central or probe.stiff)
+        if rough or probe.size > limits.KEPT_STATES:
             return (yield from probe.apply_each([(v, u, side)]))[0]
         pushed = (yield from self.inputs())[0] @ u if u.any() else 0.0
         ratio = probe.scale / self._scale

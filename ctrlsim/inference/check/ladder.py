@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Literal
@@ -32,6 +33,7 @@ class Ladder:
         self.top = self._allowed(probe.options.perturbation or top)
         self.end: Literal["top", "curvature", "limit", "failure"] = "top"
         self.one_sided = self.careful = False
+        self.dead_bands = True
         self.least_roughness: Array | float = 0.0
         self._answers: dict[float, tuple[Array, Array]] = {}
         self._ceiling, self._rough_until = math.inf, 0.0
@@ -51,6 +53,11 @@ class Ladder:
     def ended_early(self) -> bool:
         """Whether the steps have stopped far below the longest that was meant."""
         return not self.usable or self.steps[-1] < limits.FULL_RANGE * self.top
+
+    @property
+    def slept(self) -> bool:
+        """Whether the short steps were found to miss the slope."""
+        return self._rough_until > 0
 
     @property
     def motion(self) -> float:
@@ -80,7 +87,7 @@ class Ladder:
         rounding = np.maximum(probe.roundings * probe.scale / self.scale, self.least_roughness)
         idle = self.v * bool(probe.session.dt)
         return profile.Rungs(
-            np.array(steps), ahead, behind, idle, rounding, probe.precision, self._rough_until
+            np.array(steps), ahead, behind, idle, rounding, probe.precision, self._rough_until, self.dead_bands
         )
 
     def profile(self) -> profile.Profile:
@@ -92,7 +99,9 @@ class Ladder:
         steps, floors = self.steps, self.profile().floors
         most = limits.USABLE * self.motion
         usable = [h for h, floor in zip(steps, floors, strict=True) if rms(floor) <= most]
-        return min(usable, default=steps[-1]), steps[-1]
+        # Far beyond the scale, the longest step itself has shown what the scale is.
+        unit = steps[-1] / limits.TOP if steps[-1] > 2 else 1.0
+        return min(usable, default=steps[-1]) / unit, steps[-1] / unit
 
     def climb(self, careful: bool = False, shortest: float = 0.0) -> Asking[None]:
         """Take the steps of a first look or of a close one, and explain what they show."""
@@ -175,16 +184,25 @@ class Ladder:
         if len(below) < 2:
             return math.inf
         rungs, j = self.rungs(), len(below) - 1
-        ratio, found = below[j] / below[j - 1], math.inf
+        found = math.inf
         motion = max(rms(rungs.odd[j] - rungs.idle), self.probe.motion * rms(self.v))
-        # Noise and kinks do not grow with the step.
-        even = rms(rungs.even[j])
-        if 0.5 < even / (ratio * rms(rungs.even[j - 1]) + 1e-300) < 2:
-            found = limits.CURVED * motion / even
-        if j >= 2:
-            change, before = (rms(rungs.odd[i] - rungs.odd[i - 1]) for i in (j, j - 1))
-            if 0.5 < change / (ratio**2 * before + 1e-300) < 2:
-                found = min(found, math.sqrt(limits.CURVED * motion / change))
+        rough = rungs.rounding + (profile.misfits(rungs)[0] if len(rungs.steps) > 2 else 0.0)
+        floor = limits.PLATEAU * rms(rough / below[max(j - 2, 0)] + rungs.precision * np.abs(rungs.odd[j]))
+
+        def grows(sizes: list[float], factors: list[float]) -> bool:
+            # Noise, kinks and limits do not grow as a power of the step, over two rungs.
+            misses = [
+                abs(now - factor * before) <= limits.CURVED * now + factor * floor * (before < floor)
+                for before, now, factor in zip(sizes, sizes[1:], factors, strict=False)
+            ]
+            return sizes[-2] > floor and all(misses[-2:])
+
+        evens = [rms(part) for part in rungs.even[: j + 1]]
+        if grows(evens, [b / a for a, b in itertools.pairwise(below)]):
+            found = limits.CURVED * motion / evens[-1]
+        changes = [rms(change) for change in np.diff(rungs.odd[: j + 1], axis=0)]
+        if j >= 2 and grows(changes, [_cubic_growth(below, i) for i in range(2, j + 1)]):
+            found = min(found, math.sqrt(limits.CURVED * motion / changes[-1]))
         return below[j] * found
 
     def _descend(self) -> Asking[None]:
@@ -202,16 +220,16 @@ class Ladder:
             tried.append(step)
             if (yield from self._take(step)):
                 slope, even = self.rungs().odd[0], self.rungs().even[0]
-                differs = odd & (np.abs(slope - rungs.odd[0]) > limits.TRACE * self.motion)
+                differs = odd & (np.abs(slope - rungs.odd[1]) > limits.TRACE * self.motion)
                 if not (differs & (slope != 0)).any():
                     break
                 differs &= np.abs(even) < limits.USABLE * np.abs(slope)
                 if differs.any() and (yield from self._take(step / limits.PLATEAU)):
                     tried.append(step / limits.PLATEAU)
                     gap = np.abs(self.rungs().odd[0] - slope)
-                    if (differs & (gap < limits.USABLE * np.abs(slope - rungs.odd[0]))).any():
+                    if (differs & (gap < limits.ROUGH * np.abs(slope - rungs.odd[1]))).any():
                         count = math.ceil(math.log(rungs.steps[0] / step, limits.PLATEAU / 3))
-                        yield from self._ascend(np.geomspace(step, rungs.steps[0], count + 1)[1:-1])
+                        yield from self._ascend(np.geomspace(step, rungs.steps[0], count + 2)[1:-1])
                         return
             step = max(step / limits.PLATEAU**2, min(step / 2, limits.PLATEAU * self.resolution))
         for step in tried:
@@ -230,6 +248,8 @@ class Ladder:
                     yield from self._take(math.sqrt(steps[j] * steps[j - 1]))
             elif len(steps) - onset < 3 and steps[onset] > 1.15 * steps[onset - 1]:
                 yield from self._take(math.sqrt(steps[onset] * steps[onset - 1]))
+            elif onset >= 3 and self._has_curved(onset):
+                self.end, self._ceiling = "curvature", steps[onset - 1]
             elif onset >= 3 and self._ends_range(onset):
                 self.end, self._ceiling = "limit", steps[onset - 1]
             elif self._rough_until < steps[onset] and (yield from self._is_asleep(onset)):
@@ -237,10 +257,21 @@ class Ladder:
             else:
                 return
 
+    def _has_curved(self, onset: int) -> bool:
+        """Tell whether the state that wanders most only goes on with a bend that began smoothly."""
+        rungs, steps = self.rungs(), self.steps
+        i = int(np.argmax(self.profile().departures[onset]))
+        slopes = rungs.odd[:, i]
+        changes = np.diff(slopes)[onset - 3 : onset]
+        laws = changes[:-1] * [_cubic_growth(steps, onset - 1), _cubic_growth(steps, onset)]
+        misses = np.abs(changes[1:] - laws) / (np.abs(laws) + 1e-300)
+        plain = np.ptp(slopes[onset - 1 :]) > limits.CURVED * abs(slopes[0] - rungs.idle[i])
+        return bool(misses[0] < limits.CURVED and misses[1] < 2 and plain)
+
     def _ends_range(self, onset: int) -> bool:
         steps = self.steps
         if len(steps) - onset < 3:
-            return steps[onset] > 0.7 * self.top
+            return steps[onset] > 0.7 * (self.top if self.end == "top" else steps[-1])
         # A limit on both sides that is far narrower than the range leaves two slopes to bear.
         narrow = steps[onset] < limits.NARROW * steps[-1]
         return self._limit(onset) in (("one side",) if narrow else ("one side", "both sides"))
@@ -271,3 +302,8 @@ class Ladder:
         start = float(rungs.steps[-2])
         there = yield from self._ask(start + width)
         return there is not None and rms((there - rungs.ahead[-2]) / width - short) < 0.3 * gap
+
+
+def _cubic_growth(steps: list[float], j: int) -> float:
+    """Return by what factor a cubic term changes the slope more up to rung ``j`` than before."""
+    return (steps[j] ** 2 - steps[j - 1] ** 2) / (steps[j - 1] ** 2 - steps[j - 2] ** 2)

@@ -21,7 +21,8 @@ class Rungs:
     """The changes of the answer at ``±steps``, with a row for each step and a column each state.
 
     ``idle`` is the slope of a plant that does not move. ``rounding`` is the least roughness of
-    each state, and all that happens up to the step ``rough_until`` is known to be roughness.
+    each state, and all that happens up to the step ``rough_until`` is known to be roughness. Unless
+    there may be ``dead_bands``, a state that only long steps move has met a limit.
     """
 
     steps: Array
@@ -31,6 +32,7 @@ class Rungs:
     rounding: Array
     precision: float
     rough_until: float = 0.0
+    dead_bands: bool = True
 
     @property
     def odd(self) -> Array:
@@ -108,6 +110,7 @@ def _roughness(rungs: Rungs, pooled: bool) -> tuple[Array, Array]:
     # A stop on one side is silent at first too. Rounding answers on both, or by a count or two.
     two_sided = np.abs(rungs.even[-1]) < 0.5 * np.abs(rungs.odd[-1])
     stuck = (first > 0) & (two_sided | (response[-1] <= 2.1 * response[first, columns]))
+    stuck &= rungs.dead_bands
     rough = stuck & (np.arange(len(missed))[:, None] <= first)
     rough |= (h[:-1] <= rungs.rough_until)[:, None]
     count = stuck * response[first, columns] * h[np.maximum(first - 1, 0)] / h[first]
@@ -194,10 +197,14 @@ def limit_at(rungs: Rungs, onset: int) -> str | None:
     even = (rungs.even - rungs.even[last] * h / h[last])[above] * h[above]
     sizes, lopsided = np.linalg.norm(odd, axis=1), np.abs(np.sum(odd * even, axis=1))
     steps = rungs.steps[above]
+    even_sizes = np.linalg.norm(even, axis=1)
+    # A contact may close with a jump, but it leaves the other side just as it was.
+    untouched = np.minimum(*(np.linalg.norm(odd + sign * even, axis=1) for sign in (1, -1)))
+    if (untouched < limits.USABLE * sizes)[1:3].all() and rungs.ahead[last].any():
+        return "one side"
     grows = (sizes[2:] / sizes[1:-1].clip(1e-300) >= 0.7 * steps[2:] / steps[1:-1]).all()
     if not grows:
         return None
-    even_sizes = np.linalg.norm(even, axis=1)
     if ((lopsided >= 0.3 * sizes**2) & (even_sizes <= 5 * sizes))[1:].all():
         return "one side"
     secants = np.diff(odd, axis=0) / np.diff(steps)[:, None]

@@ -82,7 +82,7 @@ class Loop:
             found = _perron(np.abs(out) / gaps @ np.abs(into), error)
             if found[0] < enough:
                 return found
-        if not np.abs(values).max() and not region.dt:
+        if not (np.abs(values).max() or region.edge):
             return math.inf, error
         points = region.boundary(values)
         peaks, norm = np.zeros(self.J.T.shape), 0.0

@@ -29,7 +29,7 @@ def size_small_states(probe: Probe) -> Asking[None]:
     if not few:
         # Beside values far above 1, a state at 0 need not be of their kind.
         own = np.where(x <= limits.DOUBLE * usual, 1.0, own)
-    small = (own > 1e-15 * usual) & (own < limits.TINY * usual * (limits.LOUD if few else 1.0))
+    small = (own > 1e-15 * usual) & (own < limits.TINY * usual)
     if session.scale is not None or not small.any():
         return
     probe.adopt(np.where(small, own, probe.scale))
@@ -42,7 +42,7 @@ def size_small_states(probe: Probe) -> Asking[None]:
             return
         pushes = np.abs(change / step - v * bool(session.dt))
         pushes /= min(rms(pushes[~small]) or 1.0, 1.0 if session.dt else np.inf)
-        driven = small & (pushes >= limits.DRIVEN * (limits.SAME_SCALES if few else 1.0))
+        driven = small & (pushes >= (limits.LEFTOVER_PUSH if few else limits.DRIVEN))
         lifted = np.minimum(usual, (limits.LOUD if few else limits.LOST_DIGITS) * pushes * own)
         probe.adopt(np.where(driven, np.maximum(lifted, own), probe.scale))
         small &= ~driven

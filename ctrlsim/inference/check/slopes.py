@@ -106,21 +106,24 @@ def careful_slopes(probe: Probe, found: Survey) -> Asking[Slopes]:
     units = np.r_[np.ones(n), probe.input_scale]
     sizes = np.r_[probe.scale, probe.input_scale]
     ladders = [Ladder(probe, *np.split(column, [n])) for column in np.diag(units)]
-    for j, ladder in enumerate(ladders):
+    rounded = found.ladder is None or found.ladder.profile().stuck.any()
+    for j, ladder in reversed(list(enumerate(ladders))):
+        # Behind an input that meets a limit, as of its rate, a state may come to matter.
+        ladder.dead_bands = rounded or j >= n or all(each.end != "limit" for each in ladders[n:])
         yield from ladder.climb(careful=True)
         if not ladder.usable:
             # It raises the error for a plant that fails at all steps.
             yield from probe.apply(ladder.v, ladder.u)
             return (yield from quick_slopes(probe, Known(probe), None))
         if sizes[j] < limits.TINY and (j >= n or session.scale is None):
-            if rms(ladder.profile().bend) < limits.ROUGH * ladder.motion:
+            if rms(ladder.profile().bend) < limits.ROUGH * max(ladder.motion, probe.motion):
                 yield from ladder.extend(limits.TOP / sizes[j])
     _share_roughness(ladders)
     J = np.column_stack([ladder.profile().slope for ladder in ladders])
     wider = np.r_[scaling.coupled_sizes(probe, J[:, :n]), np.ones(len(units) - n)]
     for j, ladder in enumerate(ladders):
-        if wider[j] > limits.SAME_SCALES:
-            yield from ladder.extend(limits.TOP * wider[j])
+        if wider[j] > limits.SAME_SCALES and ladder.profile().roughness.any():
+            yield from ladder.extend(limits.TOP * min(wider[j], limits.WIDEST))
         for _ in range(2):
             profile = ladder.profile()
             if rms(profile.floors[-1]) > limits.ROUGH * ladder.motion and ladder.top < 1:
@@ -132,7 +135,7 @@ def careful_slopes(probe: Probe, found: Survey) -> Asking[Slopes]:
         # Columns say nothing of a kink or a solver's choice that takes two states at once.
         joint, d = found.ladder.profile(), np.r_[found.ladder.v, found.ladder.u]
         miss = np.abs(slopes.J @ d - joint.slope) + joint.kink + joint.wander / 2 - joint.error
-        miss = (miss - slopes.error @ np.abs(d)).clip(0) / math.sqrt(len(units))
+        miss = (miss - 2 * slopes.error @ np.abs(d)).clip(0) / math.sqrt(len(units))
         cause = "kink" if rms(joint.kink) > rms(joint.wander) else "tolerance"
         slopes.flaws[cause] += np.outer(miss, 1 / units)
     return slopes
@@ -160,7 +163,7 @@ def _assembled(probe: Probe, ladders: list[Ladder], units: Array) -> Slopes:
     rivals = []
     if flaws["tolerance"].any():
         # The slopes of the longest steps, and of the shortest that are clear of roughness.
-        for choose in (lambda ladder: -1, lambda ladder: ladder.steps.index(ladder.tested()[0])):
+        for choose in (lambda ladder: -1, _shortest_usable):
             rival = np.column_stack([ladder.rungs().odd[choose(ladder)] for ladder in ladders])
             rivals.append(np.clip(rival / units, J - flaws["tolerance"], J + flaws["tolerance"]))
     lows, highs = np.array([ladder.tested() for ladder in ladders]).T
@@ -169,6 +172,11 @@ def _assembled(probe: Probe, ladders: list[Ladder], units: Array) -> Slopes:
     roughness = np.median([profile.roughness for profile in profiles], axis=0)
     drift = _drift(probe, roughness)
     return Slopes(J, flaws, 2 * columns("bend"), drift, tested, ladders[shortest].end, True, rivals)
+
+
+def _shortest_usable(ladder: Ladder) -> int:
+    low, high = ladder.tested()
+    return int(np.argmin(np.abs(np.log(np.array(ladder.steps) / ladder.steps[-1] * high / low))))
 
 
 def _drift(probe: Probe, roughness: Array) -> Array:

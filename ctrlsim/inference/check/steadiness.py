@@ -59,13 +59,15 @@ def not_steady(probe: Probe) -> PlantError:
     )
 
 
-def find_memory(probe: Probe, v: Array, u: Array, step: float) -> Asking[Array | None]:
+def find_memory(probe: Probe, v: Array, u: Array, step: float, suspect: bool) -> Asking[Array | None]:
     """Return each state's dependence on earlier queries, as a slope; None if there is none.
 
     What a hidden state does grows with the queries' steps. Noise and a warm-started solver's
     leftovers do not, and are noted as noise.
     """
-    yield from probe.change(v, u, step)
+    # The last query was a long one, unless something was amiss. A delay needs several.
+    for length in (step, -step, step) if suspect else ():
+        yield from probe.change(v, u, length)
     echo = yield from probe.change(v, u, 0.0)
     quiet = limits.LOST_DIGITS * probe.precision * (rms(probe.baseline[probe.active] / probe.scale))
     if echo is None or rms(echo) <= quiet + limits.SCATTER * rms(probe.noise):

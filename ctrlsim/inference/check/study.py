@@ -55,6 +55,7 @@ class Study:
         self._doubt, self._bend = doubt, bend
         self.space, self.region, self.threshold, self.hasty = space, region, threshold, hasty
         self.error = doubt + (0.0 if space.probe.options.adjoint else space.probe.error)
+        self._adjoint_doubt = " The adjoint may not match the plant." * space.probe.options.adjoint
         self.measured = False
         self.steps, self.total = 1, math.nan
         self.eigenvalues: Array = np.empty(0)
@@ -198,16 +199,15 @@ class Study:
         unsure = (
             f"{text}, which the answers' error of {self.error:.1g} cannot tell from the boundary."
         )
-        outcome = self._outcome("inconclusive", unsure, mode)
+        outcome = self._outcome("inconclusive", unsure + self._adjoint_doubt, mode)
         outcome.floor, outcome.blur = self.threshold / 100, blur + abs(excess) + doubt
         return outcome
 
     def _too_noisy(self, floor: float) -> Outcome:
-        adjoint = " The adjoint may not match the plant." * self.space.probe.options.adjoint
         outcome = self._outcome(
             "inconclusive",
             f"The loop seems stable, but it amplifies errors {floor / self.error:.2g} times, and "
-            f"the answers are off by {self.error:.1g}.{adjoint}",
+            f"the answers are off by {self.error:.1g}.{self._adjoint_doubt}",
         )
         outcome.floor = floor
         outcome.marginal = bool(self.region.excess(self.eigenvalues).max() > -3 * self.error)

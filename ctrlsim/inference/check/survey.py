@@ -81,11 +81,12 @@ def survey(probe: Probe) -> Asking[Survey]:
     found, last = Survey(ladder, tested=ladder.tested(), end=ladder.end), ladder.steps[-1]
     probe.motion = ladder.motion / rms(ladder.v)
     _refuse_drift(probe, ladder)
-    memory = yield from steadiness.find_memory(probe, ladder.v, ladder.u, last)
-    if memory is not None:
-        found.flaws["memory"], found.plain = memory * probe.scale, False
     for each in {ladder, alone}:
         found.note(probe, each)
+    suspect = ladder.careful or alone is not ladder or len(ladder.steps) != len(limits.COARSE) or not found.plain
+    memory = yield from steadiness.find_memory(probe, ladder.v, ladder.u, last, suspect)
+    if memory is not None:
+        found.flaws["memory"], found.plain = memory * probe.scale, False
     fit_step(probe, found)
     if not (few and not found.plain):
         yield from _look_further(probe, found, ladder)
@@ -108,15 +109,19 @@ def fit_step(probe: Probe, found: Survey, sharp: bool = False) -> bool:
     errors = rms(profile.bend) * steps + rough / steps + digits
     enough = max(2 * errors.min(), errors[steps <= limits.LONGEST_EXACT_STEP].min(initial=np.inf))
     best = int(np.argmax(errors <= (enough if enough < 1e-10 * ladder.motion else errors.min())))
-    both = np.linalg.norm(rungs.odd - profile.slope, axis=1) / math.sqrt(probe.size)
-    both += rough / rungs.steps / 2 + digits
+    bias = np.linalg.norm(rungs.odd - profile.slope, axis=1) / math.sqrt(probe.size)
+    bias = (bias - 2 * rough / rungs.steps).clip(1e-300)
+    # Below a rung, its bias falls as the square of the step.
+    longer = np.geomspace(rungs.steps[0], rungs.steps[-1], 60)
+    above = np.searchsorted(rungs.steps, longer).clip(max=len(bias) - 1)
+    both = bias[above] * (longer / rungs.steps[above]) ** 2 + rough / longer / 2 + digits
     if rms(profile.wander) > limits.TRACE * ladder.motion:
         # A solver is most exact, beside the step, at long ones.
-        both[:-3] = errors[:] = np.inf
+        both[longer < longer[-1] / 3] = errors[:] = np.inf
     j = int(np.argmin(both))
     dear = sharp or errors[best] > limits.TRACE * ladder.motion
     if dear and both[j] < errors[best] / 3:
-        probe.fit(float(rungs.steps[j]) * size, float(both[j]) / size, central=True)
+        probe.fit(float(longer[j]) * size, float(both[j]) / size, central=True)
     else:
         probe.fit(float(steps[best]) * size, float(errors[best]) / size)
     return probe.error < before / 2
@@ -188,3 +193,7 @@ def _look_further(probe: Probe, found: Survey, main: Ladder) -> Asking[None]:
             if ladder.usable and ladder.onset() is not None:
                 yield from ladder.climb(careful=True, shortest=limits.TINY)
                 found.note(probe, ladder)
+                if ladder.slept:
+                    missed = np.abs(ladder.profile().slope - ladder.rungs().odd[0]) * probe.scale
+                    found.flaws["tolerance"] += limits.WANDER * missed
+                    found.plain = False

@@ -68,8 +68,12 @@ TINY = 1e-3
 """A state this small, beside the others or beside 1, may be what a root finder left of a 0."""
 DRIVEN = 0.3
 """It is, if a deviation of the others moves it by this share of its value in a time constant."""
+LEFTOVER_PUSH = 300.0
+"""In a small plant the share must be this large, since a trace species is driven hard too."""
 LOUD = 10.0
 """States that answer this many times more strongly than the rest get a larger scale."""
+WIDEST = 1e6
+"""The most by which the scale of a state at 0 is raised to match those that drive it."""
 SAME_SCALES = 30.0
 """Scales that differ by less than this ratio serve alike, and answers stay good under both."""
 

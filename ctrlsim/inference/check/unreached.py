@@ -78,7 +78,7 @@ class _Hautus:
         region, A = self.region, self.J[:, : len(self.J)]
         values = np.linalg.eigvals(self.rest.T @ A @ self.rest)
         motion = float(np.abs(values - region.edge).max()) + limits.STEADY * np.abs(A).max()
-        near = values[(region.excess(values) > -limits.ROUGH * motion) & (values.imag >= 0)]
+        near = values[(region.excess(values) >= -limits.ROUGH * motion) & (values.imag >= 0)]
         near = near[np.argsort(-region.excess(near))]
         turned = region.edge * np.exp(1j * np.angle(near)) if region.dt else region.edge + 1j * near.imag
         edges = list(dict.fromkeys([region.edge, *turned])) if near.size else []

@@ -20,6 +20,7 @@ from ctrlsim.numerics.stability import Region, describe
 
 _SURELY_UNREACHED = 1e-6
 """The relative error of the slopes below which "no gain can help" is said."""
+_FEW_NAMES = 4
 
 
 class Judge:
@@ -100,7 +101,8 @@ class Judge:
         """Show that all other modes decay, and find how fast the neutral ones could grow."""
         region, count = self.region, self.lost.count
         others = values[count:]
-        decay = -float(region.excess(others).max()) if others.size else self.probe.motion or 1.0
+        decay = -float(region.excess(others).max()) if others.size else self.probe.motion
+        decay = decay if decay > limits.LOWEST else 1.0
         decay = min(decay, region.edge) if region.dt else decay
         inner = region.moved(-decay / 2)
         strain = loop.strain(error, inner, limits.ROUGH)[0]
@@ -113,11 +115,15 @@ class Judge:
         if not (strain < 1 and (inner.excess(values) > 0).sum() == count and bounds(growth)):
             text = "The loop seems stable but for modes that no input reaches, but that is not sure."
             return Outcome("inconclusive", text, eigenvalues=values, strain=max(strain, 1.0))
-        while bounds(growth / 10):
+        while growth > limits.DOUBLE * decay and bounds(growth / 10):
             growth /= 10
-        text = reasons.neutral(
-            self.probe, region, count, np.linalg.norm(self.lost.left, axis=1), growth
-        )
+        shares = np.linalg.norm(self.lost.left, axis=1)
+        if np.count_nonzero(shares > limits.ROUGH * shares.max()) > _FEW_NAMES:
+            # Of a quantity that involves many states, name those that move with it.
+            spectrum, vectors = np.linalg.eig(loop.M)
+            moving = vectors[: len(shares), np.argsort(-region.excess(spectrum))[:count]]
+            shares = shares * np.linalg.norm(moving, axis=1)
+        text = reasons.neutral(self.probe, region, count, shares, growth)
         shown = others if others.size else values
         return Outcome("marginal", text, eigenvalues=shown, neutral=count, strain=strain)
 

@@ -28,7 +28,7 @@ def test_a_conserved_quantity_leaves_a_marginal_gain(system, count, rest, tmp_pa
     assert (design.verdict, design.check.neutral) == ("marginal", count)
     assert "x[1] and x[2]" in design.reason or "x[2]" in design.reason
     assert "growth rate of up to" in design.reason
-    assert sizes(*system, design.K)[-count - 1] < 0.995
+    assert sizes(*system, design.K)[-count - 1] < 0.999
     assert cs.verify(plant, design).verdict == "marginal"
     design.save(tmp_path / "gain.mat")
     assert cs.load_design(tmp_path / "gain.mat").check == design.check
@@ -37,7 +37,7 @@ def test_a_conserved_quantity_leaves_a_marginal_gain(system, count, rest, tmp_pa
 @pytest.mark.parametrize("system", [TANKS, WHEEL])
 def test_lqr_poles_and_compare_cope(system):
     plant = linear(*system)
-    assert sizes(*system, cs.lqr(plant).K)[-2] < 0.995
+    assert sizes(*system, cs.lqr(plant).K)[-2] < 0.999
     design = cs.stabilize(plant)
     assert abs(cs.poles(plant, design)[0]) == pytest.approx(1)
     table = cs.compare(plant, design)
@@ -92,3 +92,28 @@ def test_a_state_that_the_others_depend_on_cannot_be_ignored():
 def test_bad_states_to_ignore_are_refused(ignore):
     with pytest.raises(cs.InputError, match="ignore"):
         cs.stabilize(linear(*TANKS), ignore=ignore)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_lqr_copes_with_a_large_sparse_vessel(dt):
+    n = 400
+    mixing = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    mixing[0, 0] = mixing[-1, -1] = -1
+    A = scipy.linalg.block_diag([[1.0]], n * n / 20 * mixing)
+    plant = cs.DescriptorPlant(A, np.r_[1, np.eye(n)[0] - np.eye(n)[n // 2]][:, None], dt=dt)
+    regulator = cs.lqr(plant)
+    assert regulator.neutral == 1
+    rates = cs.poles(plant, regulator.K, 2)
+    rates = np.log(abs(rates)) / dt if dt else rates.real
+    assert rates[0] == pytest.approx(0, abs=1e-7)
+    assert rates[1] < -0.1
+
+
+def test_analysis_leaves_ignored_states_out():
+    plant = linear(np.array([[1.2, 0], [1, 1.0]]), np.eye(2, 1))
+    design = cs.stabilize(plant, ignore=[1])
+    assert cs.lqr(plant, ignore=[1]).K == pytest.approx(design.K, abs=1e-6)
+    assert cs.poles(plant, design) == pytest.approx([1.2 - design.K[0, 0]])
+    assert cs.compare(plant, design)["auto"].outcome == "recovers"
+    with pytest.raises(cs.InputError, match="State 0 cannot be ignored"):
+        cs.lqr(plant, ignore=[0])

@@ -47,12 +47,14 @@ def test_after_a_crash_the_same_call_resumes_and_repeats_nothing(path, method):
 
     def simulator(x, u):
         calls.append((x, u))
+        if len(calls) == 3 and method == "auto":
+            raise KeyboardInterrupt  # After a mere error, this method tries a shorter step.
         if len(calls) == 3:
             raise OSError("the licence server is down")
         return A @ x + B @ u
 
     plant = cs.Plant(simulator, np.zeros(3), np.zeros(2))
-    with pytest.raises(cs.PlantError, match="licence"):
+    with pytest.raises(KeyboardInterrupt if method == "auto" else cs.PlantError):
         run(plant, path, method=method)
     design, undisturbed = run(plant, path, method=method), run(linear(), method=method)
     np.testing.assert_array_equal(design.K, undisturbed.K)
