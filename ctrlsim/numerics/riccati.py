@@ -15,6 +15,8 @@ from ctrlsim.numerics.stability import growth
 
 MOST_DOUBLINGS = 60
 """After 2⁶⁰ steps, every mode that rounding can tell from a neutral one has died out."""
+DOUBLING_FIRST = 40
+"""Beyond this many states, doubling is several times faster than the Schur method."""
 ACCURATE = 1e-10
 """A relative residual that no other method would much improve."""
 
@@ -77,11 +79,13 @@ def _candidates(
 
     by_schur = la.solve_discrete_are if discrete else la.solve_continuous_are
     cross = N if N.any() else None
-    for method in (
+    methods = [
         lambda: by_schur(A, B, Q, R, s=cross),
         lambda: _by_doubling(A, B, Q, R, N, discrete),
-        lambda: by_schur(A, B, Q, R, s=cross, balanced=False),
-    ):
+    ]
+    if len(A) > DOUBLING_FIRST:
+        methods.reverse()
+    for method in (*methods, lambda: by_schur(A, B, Q, R, s=cross, balanced=False)):
         with suppress(ValueError):
             yield method()
 

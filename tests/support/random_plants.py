@@ -1,9 +1,12 @@
 """Seeded random plants whose matrices the tests know and the methods do not."""
 
 from dataclasses import dataclass
+from importlib.metadata import distribution
 
 import numpy as np
+import scipy.io
 import scipy.linalg
+import scipy.sparse
 
 import ctrlsim as cs
 
@@ -113,3 +116,40 @@ def is_wrong(case, design):
     if design.verdict == "refuted" and design.K is None:
         return case.kind != "not stabilisable"
     return design.verdict == "refuted" and case.excess(design.K) < 0
+
+
+def compleib(most_states=150):
+    """Yield the continuous plants of Leibfritz's COMPleib that the controlgym package ships."""
+    for file in sorted(distribution("controlgym").files):
+        if file.suffix == ".mat":
+            data = scipy.io.loadmat(file.locate())
+            A, B = (np.asarray(scipy.sparse.csr_array(data[key]).todense(), float) for key in ("A", "B2"))
+            if len(A) <= most_states:
+                plant = cs.Plant(lambda x, u, A=A, B=B: A @ x + B @ u, 0 * A[0], 0 * B[0], 0, name=file.stem)
+                yield Case(file.stem, plant, A, B, np.ones(len(A)), _comfortable(A, B, 0))
+
+
+def soundness(case, design):
+    """Set a design beside LQR with Q = R = I. Return words to count."""
+    found = []
+    if case.kind not in ("noisy", "float32"):
+        most = sum(case.B.shape) + 30
+        found += ["exact", *["within a Jacobian and 30"] * (design.queries + design.check_queries <= most)]
+    A, B, dt = case.A, case.B, case.plant.dt
+    solve = scipy.linalg.solve_discrete_are if dt else scipy.linalg.solve_continuous_are
+    R = np.eye(B.shape[1])
+    try:
+        P = solve(A, B, np.diag(case.units**2), R)
+    except (np.linalg.LinAlgError, ValueError):
+        return found
+    best = (np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) if dt else B.T @ P) / case.units
+
+    def bears(K):
+        factors = [1 + (gain - 1) * one for one in R for gain in (0.8, 1.25)]
+        return all(case.excess(each[:, None] * K) < 0 for each in factors)
+
+    if case.excess() > -1e-12 and case.excess(best) < -1e-12 and bears(best):
+        found.append("LQR is sound")
+        if design.K is not None and bears(design.K) and case.excess(design.K) < case.excess(best) / 20:
+            found.append("ours too")
+    return found

@@ -31,7 +31,7 @@ class Designer:
         """Whether the last round learned anything."""
         self.model: Reduced | None = None
         self._goal = self._calm = self._idle_rounds = 0
-        self._least_dimensions = tuning.FIRST_DIMENSIONS
+        self._least_dimensions, self._share_of_price = tuning.FIRST_DIMENSIONS, tuning.FIRST_SHARE
         self._step: Plan | None = None
         self._failures = 0
         """How many checks have failed."""
@@ -81,6 +81,7 @@ class Designer:
             X, MX = space.slow_modes(self.region, tuning.SLOW_MODES)
             n, p = model.B.shape
             model.absorb(X[:n], MX[:n] + model.B @ (space.K[:p] @ X))
+        self._goal = max(self._goal, min(int(tuning.REPAIR_SHARE * space.k), tuning.MOST_BEFORE_CHECK))
         self._goal = min(self._goal + model.k - known, tuning.MOST_DIMENSIONS)
         return self._idle_rounds < tuning.MOST_IDLE_ROUNDS
 
@@ -192,7 +193,17 @@ class Designer:
             return False
         if step.leak < tuning.SMALL_LEAK and change < tuning.CONVERGED:
             return True
+        if k < min(self._share_of_price * self._price(step), tuning.MOST_BEFORE_CHECK):
+            return False
         return k >= self._goal and (self._has_settled(k) or self._out_of_patience(k, step))
+
+    def _price(self, step: Plan) -> float:
+        """Estimate the queries of a check, from how near the boundary the model's loop comes."""
+        if step.problem is None or not self.region.dt or not self.session.verify:
+            return 0.0
+        A, B = step.problem.shifted
+        gap = 1 - np.abs(np.linalg.eigvals(A - B @ step.problem.regulator[0])).max()
+        return min(tuning.CHECK_PRICE / max(float(gap), tuning.ROUNDING), self._known.missing)
 
     @property
     def _must_converge(self) -> bool:

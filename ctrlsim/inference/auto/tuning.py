@@ -28,6 +28,12 @@ little enough to stop on if the gain has converged too."""
 CLOSED_LEAK = 1e-4
 """Below this, the model's own eigenvalues tell whether the plant needs feedback."""
 
+CHECK_PRICE = 0.5
+"""A check takes about this many queries, over the distance of the loop from the unit circle."""
+FIRST_SHARE, REPAIR_SHARE, MOST_BEFORE_CHECK = 0.05, 0.3, 150
+"""Learning takes at least this share of the first check's price, and of a failed check's queries,
+up to this dimension: beside a dear check that may fail, more learning is cheap. Chosen."""
+
 # Repair after a failed check
 
 GROWTH = 1.6

@@ -66,6 +66,8 @@ class Checker:
     def learn_whole(self) -> Asking[Judge]:
         """Measure the whole Jacobian, as carefully as the plant needs."""
         probe, found = self.probe, self.survey
+        if self.judge is None and found is not None and found.ladder is not None:
+            probe.adopt(found.ladder.scale)
         if self.judge is None and (found is None or found.plain or not (yield from self.sharpen())):
             slopes = yield from quick_slopes(probe, self.known, found)
             self.judge = Judge(probe, slopes, self.region)
@@ -183,6 +185,9 @@ class Checker:
     def _persist(self, K: Array | None, hasty: bool, found: Survey) -> Asking[Outcome]:
         """Where the answers' errors defeat an attempt, try a better step and more probes."""
         probe = self.probe
+        if (yield from probe.takes_steps()) and probe.error > limits.TRACE:
+            # The rounding of its fast terms is large beside a stiff plant's slow modes.
+            fit_step(probe, found, True)
         outcome = yield from self._attempt(K, hasty, floor=0.0)
         if outcome.floor and not probe.central and probe.size > limits.DENSE:
             before = probe.error

@@ -20,7 +20,7 @@ class Known:
     """``B``, and ``A V`` for orthonormal rows ``V``. A query goes only where ``V`` does not reach.
 
     All is kept in the scales and at the step that the probe had when the first answer came. If
-    those change much, the answers are dropped.
+    the step changes much, or the scales of a large plant do, the answers are dropped.
     """
 
     def __init__(self, probe: Probe) -> None:
@@ -91,7 +91,7 @@ class Known:
         same = probe.active is self._active and probe.central == self._way[1]
         if same and 1 / limits.SAME_SCALES < probe.step / self._way[0] < limits.SAME_SCALES:
             ratio = probe.scale / self._scale
-            if ratio.max() <= limits.SAME_SCALES * ratio.min():
+            if probe.size <= limits.DENSE or ratio.max() <= limits.SAME_SCALES * ratio.min():
                 return
             if not self.k:
                 self._B, self._scale = self._B / ratio[:, None], probe.scale
@@ -102,7 +102,10 @@ class Known:
     def _add(self, directions: list[Array], side: float) -> Asking[None]:
         probe = self.probe
         ratio, still = self._scale / probe.scale, np.zeros(probe.session.u_ss.size)
-        answers = yield from probe.apply_each([(ratio * v, still, side) for v in directions])
+        # The steps of a plant that may be measured whole stay as the survey chose them.
+        kept = probe.size <= limits.DENSE
+        points = [(ratio * v, still, side * (rms(ratio * v) / rms(v) if kept else 1)) for v in directions]
+        answers = yield from probe.apply_each(points)
         if (short := self.k + len(answers) - len(self._V)) > 0:
             more = np.empty((max(short, self.k), probe.size))
             self._V, self._AV = np.vstack([self._V, more]), np.vstack([self._AV, more])

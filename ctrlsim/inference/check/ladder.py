@@ -80,6 +80,17 @@ class Ladder:
         rounding = rungs.rounding + passed_on + self.probe.precision * rungs.steps[0] * self.motion
         return profile.misfits(rungs)[0] > limits.LOST_DIGITS * rounding
 
+    def roughness(self) -> tuple[Array, Array]:
+        """Return each state's roughness that stays at all steps, and the error of its digits.
+
+        About a steady state of 0, rounding shrinks with the step.
+        """
+        found, rungs = self.profile(), self.rungs()
+        digits = self.probe.precision * (np.abs(found.slope) + rms(found.slope))
+        if self.resolution > limits.LOWEST or self.unexplained_roughness().any() or found.stuck.any():
+            return found.roughness, digits
+        return rungs.rounding, digits + (found.roughness - rungs.rounding) / rungs.steps[0]
+
     def rungs(self) -> profile.Rungs:
         """Return the answers."""
         probe, steps = self.probe, self.steps
@@ -93,6 +104,11 @@ class Ladder:
     def profile(self) -> profile.Profile:
         """Return the slope and its flaws."""
         return profile.read(self.rungs(), self.probe.size > limits.DENSE)
+
+    def sides(self, step: float) -> Array:
+        """Return the slope on each side at about this step, even if that is beyond a limit."""
+        h = min(self._answers, key=lambda h: abs(math.log(h / step)))
+        return np.array(self._answers[h]) / [[h], [-h]]
 
     def tested(self) -> tuple[float, float]:
         """Return the shortest usable step and the longest."""
@@ -121,7 +137,7 @@ class Ladder:
         top = self._allowed(top)
         if self.end != "top" or top < 2 * self.top or self.probe.options.perturbation:
             return
-        ratio = 2.2 if self.careful and top < 100 * self.top else 10.0
+        ratio = 2.2 if self.careful and top < 100 * self.top else limits.PLATEAU
         count = math.ceil(math.log(top / self.top, ratio))
         steps, self.top = np.geomspace(self.top, top, count + 1)[1:], top
         yield from self._ascend(steps)

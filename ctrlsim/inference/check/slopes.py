@@ -88,14 +88,15 @@ def quick_slopes(probe: Probe, known: Known, found: Survey | None) -> Asking[Slo
     misses = [J @ (np.r_[v, u] * units) - y for (v, u), (_, y) in zip(tests, answers, strict=True)]
     misses.append(J @ np.r_[ladder.v * rows, ladder.u] - profile.slope * rows)
     miss = np.abs(misses).max(axis=0)
-    rough = limits.SCATTER * np.outer(profile.roughness * rows, 1 / steps)
+    lasting, lost = ladder.roughness()
+    rough = limits.SCATTER * (np.outer(lasting * rows, 1 / steps) + np.outer(lost * rows, 1 / units))
     curved = 0.0 if probe.central else np.outer(profile.bend * rows, steps / units**2)
     # What rounding and curvature explain is spread over the columns. The rest may be in any one.
     spread = np.minimum(miss, (rough + curved + digits) @ units)
     error = digits + rough + np.outer(3 * spread / math.sqrt(len(units)), 1 / units)
     flaws = {name: np.outer(flaw / probe.scale, 1 / units) for name, flaw in found.flaws.items()}
     flaws[rough_cause(probe, False)] = error + np.outer(2 * (miss - spread), 1 / units)
-    drift = _drift(probe, profile.roughness * rows)
+    drift = _drift(probe, lasting * rows)
     bend = 2 * np.outer(profile.bend * rows, 1 / units)
     return Slopes(J, flaws, bend, drift, found.tested, found.end)
 
@@ -166,6 +167,10 @@ def _assembled(probe: Probe, ladders: list[Ladder], units: Array) -> Slopes:
         for choose in (lambda ladder: -1, _shortest_usable):
             rival = np.column_stack([ladder.rungs().odd[choose(ladder)] for ladder in ladders])
             rivals.append(np.clip(rival / units, J - flaws["tolerance"], J + flaws["tolerance"]))
+    if flaws["kink"].max() > limits.TRACE * probe.motion:
+        # The slopes on either side, and between, at a deviation that is small but not idle.
+        sides = np.array([ladder.sides(limits.TINY) for ladder in ladders]).transpose(1, 2, 0) / units
+        rivals += [*sides, sides.mean(axis=0)]
     lows, highs = np.array([ladder.tested() for ladder in ladders]).T
     n, shortest = probe.size, int(np.argmin(highs[: probe.size]))
     tested = min(float(lows[:n].max()), float(highs[shortest])), float(highs[shortest])

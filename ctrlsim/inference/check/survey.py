@@ -98,17 +98,20 @@ def fit_step(probe: Probe, found: Survey, sharp: bool = False) -> bool:
     if (ladder := found.ladder) is None:
         return False
     rungs, profile, before = ladder.rungs(), ladder.profile(), probe.error
-    size, rough = rms(ladder.v), math.sqrt(2) * rms(profile.roughness)
-    digits = probe.precision * rms(profile.slope)
+    size, (rough, digits) = rms(ladder.v), map(rms, ladder.roughness())
+    rough *= math.sqrt(2)
     if probe.options.perturbation:
         h = rungs.steps[-1]
         probe.fit(probe.step, (rms(rungs.even[-1]) + rough / h + digits) / size)
         return False
-    shortest = rungs.steps[0] / (1 if rough else limits.LOST_DIGITS)
+    shortest = rungs.steps[0] / (1 if rough else limits.LOST_DIGITS**2)
     steps = np.geomspace(shortest, max(rungs.steps[-1] / 3, shortest), 60)
     errors = rms(profile.bend) * steps + rough / steps + digits
     enough = max(2 * errors.min(), errors[steps <= limits.LONGEST_EXACT_STEP].min(initial=np.inf))
     best = int(np.argmax(errors <= (enough if enough < 1e-10 * ladder.motion else errors.min())))
+    if not rough:
+        # No shorter than it need be, for a simulator that is fed rounded numbers.
+        best = int(np.flatnonzero((errors <= 2 * errors.min()) & (steps <= max(steps[0], limits.UNCONFIRMED_STEP)))[-1])
     bias = np.linalg.norm(rungs.odd - profile.slope, axis=1) / math.sqrt(probe.size)
     bias = (bias - 2 * rough / rungs.steps).clip(1e-300)
     # Below a rung, its bias falls as the square of the step.
@@ -188,7 +191,7 @@ def _look_further(probe: Probe, found: Survey, main: Ladder) -> Asking[None]:
         # If nothing bends at a tiny value's own size, that size may mean nothing.
         if rms(main.profile().bend[tiny]) < limits.ROUGH * main.motion:
             ladder = Ladder(probe, tiny * main.v, 0 * main.u)
-            yield from ladder.climb(shortest=limits.TINY)
+            yield from ladder.climb(shortest=limits.TOP / 3)
             yield from ladder.extend(limits.TOP / float(probe.scale[tiny].max()))
             if ladder.usable and ladder.onset() is not None:
                 yield from ladder.climb(careful=True, shortest=limits.TINY)

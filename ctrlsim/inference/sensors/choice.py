@@ -14,6 +14,7 @@ from ctrlsim._checks import Array, Matrix, as_array, as_count, as_matrix, counte
 from ctrlsim.errors import InputError
 from ctrlsim.inference.sensors import thresholds
 from ctrlsim.numerics.differences import differences
+from ctrlsim.numerics.stability import growth
 from ctrlsim.numerics.vectors import input_sizes
 from ctrlsim.plant import Plant
 
@@ -115,22 +116,22 @@ def linearised(outputs: Outputs, x_ss: Array, u_ss: Array, sizes: Array) -> Sens
     return Sensors(C, direct, outputs.output(x_ss, u_ss))
 
 
-def placed(doubt: Array, effect: Array, count: int, allowed: Array) -> list[int]:
-    """Choose states to measure, each time the one that tells most about the right input.
-
-    The error of the state's estimate is ``doubt w``, for a white ``w``, and ``effect w`` is what
-    that does to the input. A state that is large for other reasons is thus a poor sensor.
-    """
-    chosen, allowed = [], allowed.copy()
-    noise = thresholds.PLACEMENT_NOISE * np.sum(doubt[allowed] ** 2, axis=1).max()
+def placed(A: Array, basis: Array, count: int, allowed: Array, discrete: bool) -> list[int]:
+    """Choose the states that best tell the least stable modes of ``A`` apart, by pivoted QR."""
+    values, vectors = np.linalg.eig(A)
+    order = np.argsort(-growth(values, discrete), kind="stable")
+    order = order[values[order].imag >= 0]
+    needed = int(np.count_nonzero(growth(values[order], discrete) >= 0))
+    # One sensor sees both halves of an oscillation, so a complex mode counts once.
+    modes = (basis @ vectors[:, order[: max(count, needed)]]) * allowed[:, None]
+    modes /= np.linalg.norm(modes, axis=0).clip(1e-300)
+    modes[:, needed:] *= thresholds.STABLE_WEIGHT
+    chosen, left = [], allowed.copy()
     for _ in range(count):
-        variances = np.sum(doubt**2, axis=1) + noise + 1e-300
-        gains = np.where(allowed, np.sum((doubt @ effect.T) ** 2, axis=1) / variances, -1.0)
+        sizes = np.where(left, np.linalg.norm(modes, axis=1), -1.0)
         # Of equally good states the first is taken, so that rounding does not decide.
-        best = int(np.argmax(gains >= (1 - 1e-6) * gains.max()))
+        best = int(np.argmax(sizes >= (1 - 1e-6) * sizes.max()))
         chosen.append(best)
-        allowed[best] = False
-        # Potter's update takes from both factors what that reading reveals.
-        seen = doubt[best] / np.sqrt(variances[best] + np.sqrt(noise * variances[best]))
-        doubt, effect = (M - np.outer(M @ seen, seen) for M in (doubt, effect))
+        left[best], seen = False, modes[best] / (sizes[best] or 1.0)
+        modes = modes - np.outer(modes @ seen.conj(), seen)
     return sorted(chosen)

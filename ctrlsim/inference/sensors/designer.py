@@ -28,6 +28,7 @@ class OutputDesigner(Designer):
         self.sensors = sensors
         self._latest: Compensation | None = None
         self._least_dimensions = thresholds.FIRST_DIMENSIONS
+        self._share_of_price = thresholds.FIRST_SHARE
 
     def give_no_gain(self) -> None:
         """Make the controller one that does nothing."""

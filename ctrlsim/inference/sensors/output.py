@@ -24,13 +24,13 @@ class Compensation:
     def __init__(self, probe: Probe, problem: Problem, sensors: int | Sensors, noise: float) -> None:
         self.probe, self.problem = probe, problem
         (A, B), (K, weight), discrete = problem.shifted, problem.regulator, problem.discrete
-        self.disturbance = problem.disturbance(thresholds.STATE_NOISE, thresholds.FRONTIER_NOISE)
+        self.disturbance = problem.disturbance(min(1.0, thresholds.STATE_NOISE * noise), thresholds.FRONTIER_NOISE)
         motion = solve_lyapunov(A - B @ K, self.disturbance, discrete=discrete)
         spread = compensator.root(motion)
         if isinstance(sensors, int):
-            effect = np.linalg.cholesky(weight).T @ K @ spread
+            k = problem.known
             allowed = probe.session.weights[probe.active] > 0
-            states = probe.active[placed(problem.basis @ spread, effect, sensors, allowed)]
+            states = probe.active[placed(A[:k, :k], problem.basis[:, :k], sensors, allowed, discrete)]
             sensors = Sensors.of_states(states, probe.session.x_ss.size)
         self.sensors = sensors
         C = (sensors.C[:, probe.active] * probe.scale) @ problem.basis

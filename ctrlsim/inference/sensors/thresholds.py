@@ -1,6 +1,6 @@
 """The thresholds of output feedback, each with its reason.
 
-Those marked "chosen" were chosen on the plants of benchmarks/sensors.py. None of them can make a
+Those marked "chosen" were chosen on the crystal and the power network. None of them can make a
 verdict "verified": only the check does.
 """
 
@@ -22,11 +22,11 @@ FIRST_MOVE = 0.03
 
 NOISE = 1e-2
 """The variance of a sensor's error, beside that of what it reads. Chosen."""
-STATE_NOISE, FRONTIER_NOISE = 1e-2, 1.0
-"""What disturbs each known state, and each unexplored one, beside what disturbs the inputs. Mostly
-the inputs: that recovers much of the regulator's margins. Chosen."""
-PLACEMENT_NOISE = 1e-3
-"""Beside the largest state's variance. It keeps sensors away from states that barely move."""
+STATE_NOISE, FRONTIER_NOISE = 100.0, 30.0
+"""What disturbs each known state, beside the sensors' noise, and each unexplored one, beside the
+inputs' noise. As the first falls, the regulator's margins are recovered. Chosen."""
+STABLE_WEIGHT = 0.1
+"""How much a stable mode counts beside an unstable one, when the sensors are placed."""
 MOST_SENSORS = 200
 """With more, the state itself might as well be fed back."""
 UNSEEN = 1e-6
@@ -36,5 +36,7 @@ UNSEEN = 1e-6
 
 FIRST_DIMENSIONS = 10
 """A filter needs the path to the sensors too, which takes more to learn than a gain. Chosen."""
+FIRST_SHARE = 0.4
+"""Likewise, the share of the first check's price that goes into learning. Chosen."""
 FAILURES_BEFORE_FULL = 6
 """After this many failed checks, the controller is no longer cut."""
