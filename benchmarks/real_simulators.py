@@ -1,6 +1,6 @@
 """Verdicts and gains on small ODEs, wrapped in the ways in which people wrap them.
 
-Run ``python benchmarks/real_simulators.py [SEEDS]``. It prints the table of docs/real-simulators.md.
+Run ``python benchmarks/real_simulators.py [SEEDS]``. For the table of docs/real-simulators.md.
 Each plant gets two runs: `stabilize`, and `verify` without feedback.
 """
 

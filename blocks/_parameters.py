@@ -10,6 +10,7 @@ import numpy as np
 
 from ctrlsim._checks import Array, as_array, as_count, as_number, as_vector, suggest
 from ctrlsim.diagram import Block, Signal
+from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
 
 _FAR = 1e38  # As good as no limit, and still a number in single precision.
@@ -199,3 +200,13 @@ def function_of(block: Block, name: str, arguments: Sequence[str]) -> None:
             f"{label(block, name)} must be a function {name}({', '.join(arguments)}), which "
             f"{function!r:.60} is not. The option inputs= says how many inputs it takes."
         )
+
+
+class Chosen:
+    """A method that depends on the block's parameters. On the class, it is the usual one."""
+
+    def __init__(self, usual: Callable[..., Signal], choose: Callable[..., Method]) -> None:
+        self._usual, self._choose = usual, choose
+
+    def __get__(self, block: Block | None, kind: type) -> Method:
+        return self._usual if block is None else self._choose(block)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ctrlsim._checks import Array, as_count
-from ctrlsim.blocks._parameters import label, numbers, signals, store
+from ctrlsim.blocks._parameters import Chosen, label, numbers, signals, store
 from ctrlsim.diagram import Block, Matrices, Signal
 from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
@@ -91,12 +91,13 @@ class UnitDelay(Clocked):
     def update(self, u: Signal) -> Signal:
         return u
 
-    @property
-    def output(self) -> Method:
+    def _output(self) -> Method:
         return self._last if self.samples == 1 else self._earlier
 
     def _last(self, x: Signal) -> Signal:
         return x
+
+    output = Chosen(_last, _output)
 
     def delay_line(self) -> tuple[float, Signal]:
         return self.samples * self.dt, self.x0

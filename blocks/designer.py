@@ -17,9 +17,9 @@ from ctrlsim.diagram.edits import Edit
 from ctrlsim.errors import InputError, WiringError
 from ctrlsim.inference.design import Design, with_plant
 from ctrlsim.inference.protocol.driver import answer
-from ctrlsim.inference.protocol.learner import Learner, is_checking
+from ctrlsim.inference.protocol.learner import is_checking
 from ctrlsim.inference.protocol.session import Request
-from ctrlsim.inference.stabilization import with_offers
+from ctrlsim.inference.stabilization import learner_for
 
 B = TypeVar("B", bound=Block)
 _ALONG_A_TRAJECTORY = ("ici", "continf")
@@ -83,7 +83,8 @@ class ICIDesigner(Block):
     dt = None
 
     def replace(self, **parameters: object) -> ICIDesigner:
-        return type(self)(**self._arguments() | parameters)
+        arguments: dict[str, Any] = {**self._arguments(), **parameters}
+        return type(self)(**arguments)
 
     def sample_time(self, diagram: Diagram) -> float:
         name, plant = self._name(diagram), _block(diagram, self.plant, PlantBlock).plant
@@ -172,15 +173,12 @@ class _Experiment:
         if not self._targets and not self._is_closed(diagram):
             raise WiringError(f"{self._name} drives nothing. Connect it to {designer.plant}.u.")
         options, plant = designer.options, self.plant
-        if designer.method not in _ALONG_A_TRAJECTORY:
-            options = with_offers(plant, options)
-        elif not plant.dt:
+        if options.get("trim"):
+            raise InputError("ICIDesigner needs the steady state itself: call trim first.")
+        if designer.method in _ALONG_A_TRAJECTORY and not plant.dt:
             options = {"interval": self._period, "excitation": _EXCITATION} | options
-        self.learner = Learner(
-            plant.x_ss,
-            plant.u_ss,
-            plant.dt,
-            plant.weights,
+        self.learner = learner_for(
+            plant,
             method=designer.method,
             max_queries=designer.max_queries,
             verify=designer.verify,

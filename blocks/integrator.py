@@ -10,6 +10,7 @@ import numpy as np
 
 from ctrlsim.blocks._modes import DIRECTIONS, UNSEEN, change, is_edge, jumped
 from ctrlsim.blocks._parameters import (
+    Chosen,
     choice,
     common_width,
     label,
@@ -83,8 +84,7 @@ class Integrator(Clocked):
 
     # Which of the equations below apply.
 
-    @property
-    def output(self) -> Method:
+    def _output(self) -> Method:
         if not self.limit_inputs:
             return self._state
         return self._between if self.dt else self._carried
@@ -129,6 +129,8 @@ class Integrator(Clocked):
 
     def _state(self, x: Signal) -> Signal:
         return np.clip(x, self.lower, self.upper) if self._limited else x
+
+    output = Chosen(_state, _output)
 
     # Sampled. The mode is whether `reset` was above 0 at the last tick.
 

@@ -8,7 +8,15 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from ctrlsim.blocks._modes import RATE_MARGIN, change, jumped
-from ctrlsim.blocks._parameters import choice, common_width, limits, open_limits, signals, store
+from ctrlsim.blocks._parameters import (
+    Chosen,
+    choice,
+    common_width,
+    limits,
+    open_limits,
+    signals,
+    store,
+)
 from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Block, Change, Signal
 from ctrlsim.diagram.block import Method
@@ -217,12 +225,13 @@ class RateLimit(Clocked):
     def update(self, x: Signal, u: Signal) -> Signal:
         return np.clip(u, x - self.dt * self._fall(), x + self.dt * self.rise)
 
-    @property
-    def output(self) -> Method:
+    def _output(self) -> Method:
         return self.update if self.dt else self._in_mode
 
     def _in_mode(self, x: Signal, mode: Signal, u: Signal) -> Signal:
         return np.where(mode == _TRACKING, u, x)
+
+    output = Chosen(_in_mode, _output)
 
     def derivative(self, mode: Signal, u: Signal) -> Signal:
         return np.where(mode == 1, self.rise, np.where(mode == -1, -self._fall(), 0.0 * u))

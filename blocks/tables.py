@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_array
 from ctrlsim.blocks._parameters import (
+    Chosen,
     as_increasing,
     as_port_names,
     increasing,
@@ -21,6 +22,7 @@ from ctrlsim.blocks._parameters import (
 )
 from ctrlsim.blocks.arithmetic import times
 from ctrlsim.diagram import Block, Signal
+from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
 
 
@@ -135,7 +137,15 @@ class GainSchedule(Block):
         shape = self._rows.shape
         return dict.fromkeys(self._ports, 1) | ({"y": shape[1], "u": shape[2]} if shape[2:] else {})
 
-    def output(self, u: Signal, *schedule: float) -> Signal:
+    def _on_one(self, u: Signal, schedule: float) -> Signal:
+        return self._on_several(u, schedule)
+
+    def _output(self) -> Method:
+        return self._on_one if tuple(self._ports) == ("schedule",) else self._on_several
+
+    output = Chosen(_on_one, _output)
+
+    def _on_several(self, u: Signal, *schedule: float) -> Signal:
         corners = [(0, 1.0)]  # each one's row, and its weight
         for axis, value in zip(self._axes, schedule, strict=True):
             i, share = _locate(axis, value, False)

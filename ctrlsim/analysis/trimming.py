@@ -140,7 +140,8 @@ def trim(
         scales = np.r_[state_scales(w[:n], black_box.scale), input_scales(w[n:])]
         sizes = np.r_[scales[:n], state_scales(targets)]
         if free.size == n:
-            # A Krylov space pairs each unknown with its equation, so a freed input takes a held state's place.
+            # A Krylov space pairs each unknown with its equation, so a freed input takes a held
+            # state's place.
             free, order = np.arange(n), free
             free[held_states] = order[order >= n]
         moves = bool(black_box.dt) and free.size == n and not held_states.size
@@ -166,7 +167,9 @@ def trim(
     elif free.size < rows.size:
         advice = f"More is held than the free inputs can meet. {advice}"
     elif drives.size and held_inputs.size == drives.size:
-        advice = f"If this input cannot hold the plant, free it by holding a state (hold_x=). {advice}"
+        advice = (
+            f"If this input cannot hold the plant, free it by holding a state (hold_x=). {advice}"
+        )
     error = PlantError(
         f"No steady state was found: {_described(equations, rows[worst])} is off by "
         f"{misses[worst]:.3g}. {advice}"

@@ -96,4 +96,6 @@ def _learned(
     from ctrlsim.inference import stabilize
 
     method = settings.get("method", "auto")
-    return {method: stabilize(plant, **settings | (weights if method == "auto" else {}))}
+    if method == "auto":
+        settings = {**settings, **weights}
+    return {method: stabilize(plant, **settings)}

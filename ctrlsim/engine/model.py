@@ -14,9 +14,9 @@ from ctrlsim.diagram import Block, Change, Connect, Diagram, Port, Signal, Subsy
 from ctrlsim.diagram.block import method_of
 from ctrlsim.diagram.diagram import inside
 from ctrlsim.engine.compile.jacobian import LocalSlopes, assemble
-from ctrlsim.engine.compile.nodes import Node
+from ctrlsim.engine.compile.nodes import Call, Node
 from ctrlsim.engine.compile.program import Program, block_diagonal
-from ctrlsim.engine.compile.variables import Call, Var, offsets, vector
+from ctrlsim.engine.compile.variables import Var, offsets, vector
 from ctrlsim.engine.result import PortNames
 from ctrlsim.engine.run.clocks import Edges
 from ctrlsim.engine.run.events import Watch

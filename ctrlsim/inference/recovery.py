@@ -40,7 +40,13 @@ class Recovery:
 
 
 def recovery(
-    plant: Plant, law: Law, rate: float, directions: ArrayLike | None, horizon: float | None, seed: int, neutral: bool
+    plant: Plant,
+    law: Law,
+    rate: float,
+    directions: ArrayLike | None,
+    horizon: float | None,
+    seed: int,
+    neutral: bool,
 ) -> Recovery:
     """Search each direction, both ways, below the smallest failure so far."""
     if horizon is None:
@@ -93,7 +99,9 @@ def _recovers(plant: Plant, law: Law, disturbance: Array, horizon: float, neutra
         return weighted_norm(plant.weights, deviation[:n])
 
     rest = np.r_[plant.x_ss, still]
-    loop = Plant(closed, rest, plant.u_ss, plant.dt, np.r_[plant.weights, 1 + still], name=plant.name)
+    loop = Plant(
+        closed, rest, plant.u_ss, plant.dt, np.r_[plant.weights, 1 + still], name=plant.name
+    )
     x, start, calm = rest + np.r_[disturbance, still], size(disturbance), 0
     pieces = math.ceil(horizon / plant.dt) if plant.dt else 30
     try:
@@ -101,7 +109,11 @@ def _recovers(plant: Plant, law: Law, disturbance: Array, horizon: float, neutra
             for _ in range(pieces):
                 # A run that needs this many calls is tumbling, not settling.
                 last = x
-                end = loop(x, plant.u_ss) if plant.dt else integrate(loop, x, plant.u_ss, horizon / 30, 20_000)
+                end = (
+                    loop(x, plant.u_ss)
+                    if plant.dt
+                    else integrate(loop, x, plant.u_ss, horizon / 30, 20_000)
+                )
                 if end is None or not size(end - rest) < 1e6 * start:
                     return False
                 x = end

@@ -64,7 +64,7 @@ def stabilize(
         Feed back these readings alone, through a controller of low order. A count has that many
         single states chosen.
     trim : bool
-        ``x_ss`` is only a guess. The steady state under ``u_ss`` is found first, by counted queries.
+        ``x_ss`` is only a guess. The steady state under ``u_ss`` is found first. Its calls count.
     ignore : list of states
         States that may go where they like, such as a place on the ground. If the others depend on
         one, it is kept, and the reason says so.

@@ -11,7 +11,7 @@ import dataclasses
 import types
 import typing
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -39,7 +39,8 @@ def check_destination(path: PathLike) -> None:
 
 def write(design: object, path: PathLike, extra: dict[str, object]) -> None:
     """Write a design to ``.npz`` or ``.mat``. Where there is no gain, ``K`` is empty."""
-    write_archive(path, "design", FORMAT, {"K": np.empty((0, 0)), **_entries(design, ""), **extra})
+    entries: dict[str, Any] = {"K": np.empty((0, 0)), **_entries(design, ""), **extra}
+    write_archive(path, "design", FORMAT, entries)
 
 
 def write_c(
@@ -94,7 +95,7 @@ def _entries(record: object, prefix: str) -> dict[str, object]:
 
 def record(kind: type[T], entries: dict[str, Array], prefix: str = "") -> T:
     """Build a dataclass from a file's entries."""
-    hints = _hints(kind)
+    hints = _hints(kind)  # type: ignore[arg-type]
     values: dict[str, object] = {}
     for field, name in _fields(kind):
         key, hint = prefix + name, hints[field.name]
@@ -112,11 +113,12 @@ def record(kind: type[T], entries: dict[str, Array], prefix: str = "") -> T:
 def _value(hint: type, entries: dict[str, Array], key: str) -> object:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if dataclasses.is_dataclass(hint):
-        return record(hint, entries, f"{key}.")
+        return record(typing.cast(type, hint), entries, f"{key}.")
     if origin is tuple and dataclasses.is_dataclass(arguments[0]):
+        kind = typing.cast(type, arguments[0])
         columns = {name: column for name, column in entries.items() if name.startswith(f"{key}.")}
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-        return tuple(record(arguments[0], row, f"{key}.") for row in rows)
+        return tuple(record(kind, row, f"{key}.") for row in rows)
     value = entries[key]
     if origin is tuple:
         return tuple(value.tolist())

@@ -18,6 +18,8 @@ NEAR_DIAGONAL = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
 """Pivots that stay near the diagonal halve the fill of a PDE's factors, but are less safe."""
 TRIAL_RESIDUAL = 1e-13
 """A trial solve's largest residual, relative to its solution, at which such pivots are kept."""
+NO_PIVOT = 1e-6
+"""In a row whose largest entry is 1."""
 HUGE_SOLUTION = 1e10
 """From this size of the scaled trial solution on, the matrix may be singular to within rounding."""
 REORDERED_SIZE = 300
@@ -118,8 +120,11 @@ def _scales(index: Array, values: Array, n: int, kind: str) -> Array:
 def _pivotings(M: Matrix, shifted: bool) -> Iterator[tuple[Array | None, dict[str, object]]]:
     """Yield an order and SuperLU's settings: the least fill first, and partial pivoting last."""
     pattern = M != 0
-    if pattern.multiply(pattern.T).nnz >= 0.9 * pattern.nnz:
-        if shifted and M.shape[0] > REORDERED_SIZE and not M.diagonal().all():
+    # A diagonal that only regularises gives no pivots, and their exchange would fill the factors.
+    diagonal = np.abs(M.diagonal())
+    regularised = np.median(diagonal) < NO_PIVOT
+    if pattern.multiply(pattern.T).nnz >= 0.9 * pattern.nnz and not regularised:
+        if shifted and M.shape[0] > REORDERED_SIZE and not diagonal.all():
             links = (pattern + pattern.T).tocsr()
             links.sort_indices()
             key = (part.astype(np.int64).tobytes() for part in (links.indptr, links.indices))

@@ -45,7 +45,11 @@ def neutral_modes(A: Array, B: Array, *, discrete: bool, tolerance: float = NEUT
     B = B / np.where(B.any(axis=0), la.norm(B, axis=0), 1.0)
     drift = A - discrete * np.eye(n)
     # A fast mode must not make the slow ones look neutral, so each equation has its own error.
-    errors = tolerance * la.norm(drift, axis=1) + _DIFFERENCED * discrete + 1e-14 * np.abs(drift).max(initial=0)
+    errors = (
+        tolerance * la.norm(drift, axis=1)
+        + _DIFFERENCED * discrete
+        + 1e-14 * np.abs(drift).max(initial=0)
+    )
     left, rest = np.zeros((n, 0)), np.eye(n)
     while rest.size and (found := _conserved(A, B, rest, errors, tolerance, discrete)).size:
         left, rest = np.hstack([left, found]), rest @ la.null_space(found.T @ rest)

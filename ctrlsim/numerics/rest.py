@@ -76,7 +76,9 @@ class Search:
         """Search until the tolerance is met, or nothing helps."""
         w, r = self.best, (yield from self._call(self.best))
         for _ in range(MOST_FALLS):
-            for step in STEPS if r is not None else ():
+            for step in STEPS:
+                if r is None:
+                    break
                 w, r = yield from self._descend(w, r, step)
                 if self.error <= max(self._tolerance, step**2 * 1e5 if step < 1e-5 else 0.0):
                     return
@@ -161,8 +163,10 @@ class Search:
             J[:, j] = yield from self._slope(w, r, direction, step)
         terms = np.abs(J).sum(axis=1) / self._sizes
         usual = float(np.median(terms[terms > 0])) if terms.any() else 1.0
-        # An equation with next to no slope, as of a state that only drifts, is measured like the rest.
-        self._terms = self._sizes * np.maximum(terms, 1e-2 * min(usual, 1.0) if self._discrete else 1e-6 * usual)
+        # An equation with next to no slope, as of a state that only drifts, counts like the rest.
+        self._terms = self._sizes * np.maximum(
+            terms, 1e-2 * min(usual, 1.0) if self._discrete else 1e-6 * usual
+        )
         return None, J
 
     def _krylov(

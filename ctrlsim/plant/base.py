@@ -41,7 +41,8 @@ class Plant:
     Parameters
     ----------
     f : callable
-        ``f(x, u)`` takes arrays like ``x_ss`` and ``u_ss``. It returns the next state, or the derivative if ``dt=0``.
+        ``f(x, u)`` takes arrays like ``x_ss`` and ``u_ss``. It returns the next state, or the
+        derivative if ``dt=0``.
     x_ss, u_ss : array_like
         The steady state and the input that holds it. The state may have any shape, and be complex.
         Everything but ``f`` and ``output`` sees it as `flatten` gives it.

@@ -79,7 +79,9 @@ def state_indices(
     for entry in [] if given is None else np.ravel(np.asarray(given, object)):
         if isinstance(entry, str):
             if entry not in (names or ()):
-                raise InputError(f"{argument} names {entry!r}, no state. {suggest(entry, names or ())}")
+                raise InputError(
+                    f"{argument} names {entry!r}, no state. {suggest(entry, names or ())}"
+                )
             found.add(list(names or ()).index(entry))
             continue
         is_number = isinstance(entry, numbers.Real) and not isinstance(entry, bool)

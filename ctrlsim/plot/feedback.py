@@ -54,7 +54,8 @@ def feedback_wires(blocks: Mapping[str, Ported], wires: Sequence[Wire]) -> set[W
     candidates: dict[Wire, None] = {}
     measured: set[str] = set()
     for level in (PLANT, DYNAMICS):
-        found, waiting = [], [name for name in blocks if likeness(blocks[name]) == level]
+        found: list[Wire] = []
+        waiting = [name for name in blocks if likeness(blocks[name]) == level]
         for name in waiting:
             if name not in measured:
                 measured.add(name)

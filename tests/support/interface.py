@@ -56,6 +56,8 @@ def describe(name):
     for member in [*fields, *members]:
         if not member.startswith("_") or member.strip("_") in PROTOCOLS:
             value = inspect.getattr_static(thing, member, None)
+            if type(value).__module__.startswith("ctrlsim") and hasattr(value, "__get__"):
+                value = getattr(thing, member)
             found[f"{name}.{member}"] = parameters(value) if inspect.isfunction(value) else []
     return found
 

@@ -123,9 +123,14 @@ def compleib(most_states=150):
     for file in sorted(distribution("controlgym").files):
         if file.suffix == ".mat":
             data = scipy.io.loadmat(file.locate())
-            A, B = (np.asarray(scipy.sparse.csr_array(data[key]).todense(), float) for key in ("A", "B2"))
+            A, B = (
+                np.asarray(scipy.sparse.csr_array(data[key]).todense(), float)
+                for key in ("A", "B2")
+            )
             if len(A) <= most_states:
-                plant = cs.Plant(lambda x, u, A=A, B=B: A @ x + B @ u, 0 * A[0], 0 * B[0], 0, name=file.stem)
+                plant = cs.Plant(
+                    lambda x, u, A=A, B=B: A @ x + B @ u, 0 * A[0], 0 * B[0], 0, name=file.stem
+                )
                 yield Case(file.stem, plant, A, B, np.ones(len(A)), _comfortable(A, B, 0))
 
 
@@ -134,7 +139,10 @@ def soundness(case, design):
     found = []
     if case.kind not in ("noisy", "float32"):
         most = sum(case.B.shape) + 30
-        found += ["exact", *["within a Jacobian and 30"] * (design.queries + design.check_queries <= most)]
+        found += [
+            "exact",
+            *["within a Jacobian and 30"] * (design.queries + design.check_queries <= most),
+        ]
     A, B, dt = case.A, case.B, case.plant.dt
     solve = scipy.linalg.solve_discrete_are if dt else scipy.linalg.solve_continuous_are
     R = np.eye(B.shape[1])
@@ -150,6 +158,10 @@ def soundness(case, design):
 
     if case.excess() > -1e-12 and case.excess(best) < -1e-12 and bears(best):
         found.append("LQR is sound")
-        if design.K is not None and bears(design.K) and case.excess(design.K) < case.excess(best) / 20:
+        if (
+            design.K is not None
+            and bears(design.K)
+            and case.excess(design.K) < case.excess(best) / 20
+        ):
             found.append("ours too")
     return found

@@ -88,7 +88,10 @@ class Wrapped:
         plant, n = self.build(), self.plant.n_states
         z = np.r_[plant.x_ss, plant.u_ss]
         try:
-            pairs = [[plant(*np.split(z + s * h, [n])) for s in (1, -1)] for h in np.diag(0.03 * self.sizes)]
+            pairs = [
+                [plant(*np.split(z + s * h, [n])) for s in (1, -1)]
+                for h in np.diag(0.03 * self.sizes)
+            ]
             J = np.transpose([a - b for a, b in pairs]) / 0.06 / self.sizes[:n, None]
             A, B = J[:, :n], J[:, n:]
             P = scipy.linalg.solve_discrete_are(A, B, np.eye(n), np.eye(B.shape[1]))
@@ -169,14 +172,19 @@ def wrapped(name, wrapper, seed=0):
     if wrapper == "leftovers":
         x_ss = x_ss + sizes[:n] * 10 ** rng.uniform(-16, -6) * rng.standard_normal(n)
     if wrapper == "memory":
-        A, B = np.block([[A, B / 2], [np.zeros((p, n)), np.eye(p) / 2]]), np.vstack([B, np.eye(p)]) / 2
+        A, B = (
+            np.block([[A, B / 2], [np.zeros((p, n)), np.eye(p) / 2]]),
+            np.vstack([B, np.eye(p)]) / 2,
+        )
     f = {
         "odeint": lambda x, u: odeint(lambda x, t: g(x, u), x, [0, dt])[-1],
         "inner iterations": swept,
         "6-digit text": lambda x, u: [float(f"{y:.6g}") for y in exact(x, u)],
         "12 bits": counted(12),
         "16 bits": counted(16),
-        "float32": lambda x, u: exact(x.astype(np.float32), u.astype(np.float32)).astype(np.float32),
+        "float32": lambda x, u: exact(x.astype(np.float32), u.astype(np.float32)).astype(
+            np.float32
+        ),
         "noise": lambda x, u: exact(x, u) + level * sizes[:n] * rng.standard_normal(n),
         "mixed units": lambda x, u: units * exact(x / units, u),
         "leftovers": exact,

@@ -17,7 +17,7 @@ from ctrlsim.analysis.comparison import trial
 from ctrlsim.analysis.linear.augmented import joined, with_states
 from ctrlsim.analysis.linear.linear_model import Linearization
 from ctrlsim.analysis.lq.cost import Cost
-from ctrlsim.analysis.lq.margins import disk_margin
+from ctrlsim.analysis.lq.disk import disk_margin
 from ctrlsim.analysis.lq.problem import Loop
 from ctrlsim.analysis.lq.regulator import Problem, pose
 from ctrlsim.analysis.spectrum.eigenvalues import poles
@@ -93,7 +93,9 @@ class Closed:
     def figures(self, problem: Problem, neutral: int) -> dict[str, object]:
         """Return what the linearised loop is worth, but for ``neutral`` modes on the boundary."""
         dt, count, p = self.plant.dt, _SHOWN_POLES + neutral, self.plant.n_inputs
-        values = self.known_poles(count) if self.known_poles else poles(self.model, self.gain, count)
+        values = (
+            self.known_poles(count) if self.known_poles else poles(self.model, self.gain, count)
+        )
         values = values[np.argsort(-growth(values, dt), kind="stable")]
         others = np.delete(values, np.argsort(np.abs(growth(values, dt)))[:neutral])
         rate = _decay_rate(others, dt)

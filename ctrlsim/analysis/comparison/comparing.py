@@ -133,7 +133,9 @@ def compare(
     return Comparison(plant.name, plant.dt, rows, optimum, noise)
 
 
-def _loops(best: Closed, given: dict[str, Any], noise: float | None) -> tuple[dict[str, Closed], float]:
+def _loops(
+    best: Closed, given: dict[str, Any], noise: float | None
+) -> tuple[dict[str, Closed], float]:
     """Return the open loop, the given ones, LQG if any reads sensors, and LQR; and the noise."""
     loops = {OPEN_LOOP: best.under(0 * best.gain)}
     laws = [gain.law for gain in given.values() if getattr(gain, "sensors", None) is not None]

@@ -181,13 +181,21 @@ class Comparison:
     def _notes(self) -> list[str]:
         notes = []
         if self.lqr.method == "projection":
-            notes += [f"Costs and margins come from a projected model (leak {self.lqr.residual:.0e})."]
+            notes += [
+                f"Costs and margins come from a projected model (leak {self.lqr.residual:.0e})."
+            ]
         if self.lqr.neutral:
-            notes += [f"Left out: {counted(self.lqr.neutral, 'neutral mode')} that no input reaches."]
+            notes += [
+                f"Left out: {counted(self.lqr.neutral, 'neutral mode')} that no input reaches."
+            ]
         if not math.isnan(self.noise):
-            notes += [f"Each sensor has a white noise of {self.noise:.3g}, and each input one of 1."]
+            notes += [
+                f"Each sensor has a white noise of {self.noise:.3g}, and each input one of 1."
+            ]
             if all(row.name != "LQG" for row in self.rows):
-                notes += ["There is no LQG: its Kalman filter needs a Jacobian, and sensors that see."]
+                notes += [
+                    "There is no LQG: its Kalman filter needs a Jacobian, and sensors that see."
+                ]
         return notes
 
 

@@ -54,7 +54,9 @@ def idle_states(model: Linearization, states: Sequence[int]) -> list[int]:
     idle = list(states)
     moves = {i: np.abs(model.A @ np.eye(1, model.x.size, i)[0]) for i in idle}
     for _ in states:
-        idle = [i for i in idle if np.delete(moves[i], idle).max(initial=0) <= 1e-7 * moves[i].max()]
+        idle = [
+            i for i in idle if np.delete(moves[i], idle).max(initial=0) <= 1e-7 * moves[i].max()
+        ]
     return idle
 
 

@@ -39,6 +39,14 @@ def to_control(
     Returns
     -------
     control.StateSpace or control.NonlinearIOSystem
+
+    Examples
+    --------
+    >>> import ctrlsim as cs
+    >>> d = cs.Diagram()
+    >>> _ = d.add("lag", cs.blocks.TransferFunction([1], [1, 2]))
+    >>> cs.to_control(d, "lag.u", "lag.y").poles().real
+    array([-2.])
     """
     import control
 

@@ -21,8 +21,7 @@ from ctrlsim.errors import InputError
 from ctrlsim.numerics.neutral import NEUTRAL, neutral_modes
 from ctrlsim.numerics.stability import growth
 
-_GUESS = 120  # the most states of the projected modelfrom ctrlsim.numerics.neutral import NEUTRAL, neutral_modes
-from ctrlsim.numerics.stability import growth
+_GUESS = 120  # the most states of the projected model
 
 _TOLERANCE = 1e-5  # of the impulse response; costs are exact to about its square
 
@@ -109,7 +108,13 @@ class SparseProblem:
             enough = 1e-4 if self._shifts.load() > 0.5 or count > 10 else 1e-8
             if tolerance == _TOLERANCE and residual < enough:
                 cost = float(np.trace(self._costs(K, response)))
-                return Regulator(better, cost, "newton-adi", residual + response.remainder**2, neutral=self._neutral)
+                return Regulator(
+                    better,
+                    cost,
+                    "newton-adi",
+                    residual + response.remainder**2,
+                    neutral=self._neutral,
+                )
             K, tolerance = better, _TOLERANCE
         raise NotConverged(
             "The Riccati iteration does not converge. Perhaps a mode on the edge of stability has "
@@ -162,7 +167,10 @@ class SparseProblem:
         A, B = (left.A @ Y).T @ reader, Y.T @ self._B
         sizes = la.norm(Y, 2) * la.norm(self._B, axis=0)
         # Neutral modes that no input reaches are left where they are.
-        edge = np.abs(growth(la.eigvals(A), left.discrete)) < math.sqrt(NEUTRAL) * abs(found.gaps).max()
+        edge = (
+            np.abs(growth(la.eigvals(A), left.discrete))
+            < math.sqrt(NEUTRAL) * abs(found.gaps).max()
+        )
         if edge.any():
             idle = self._idle_modes(A, B / np.where(sizes > 0, sizes, 1), found.gaps.max())
             A, B, reader = idle.T @ A @ idle, idle.T @ B, reader @ idle

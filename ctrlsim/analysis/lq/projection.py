@@ -56,7 +56,7 @@ class ProjectedProblem:
             if leak < _LEAK or not self._grow():
                 break
         found = search(balanced(Pencil.of(self._model, small.K))[0], 0)
-        # The projection holds all that the inputs reach, so a neutral mode beside it is theirs to keep.
+        # The projection holds all that the inputs reach, so a neutral mode beside it stays.
         edge = np.abs(growth(found.values, self._discrete)) <= NEUTRAL ** (1 / 2)
         if leak < _LEAK and edge.all():
             return Regulator(small.K, small.cost, "projection", leak, neutral=int(edge.sum()))

@@ -25,7 +25,13 @@ Problem: TypeAlias = DenseProblem | SparseProblem | ProjectedProblem
 
 
 def lqr(
-    plant: ModelLike, Q: Weight = None, R: Weight = None, N: Weight = None, *, C: Weight = None, ignore: Sequence[int | str] | None = None
+    plant: ModelLike,
+    Q: Weight = None,
+    R: Weight = None,
+    N: Weight = None,
+    *,
+    C: Weight = None,
+    ignore: Sequence[int | str] | None = None,
 ) -> Regulator:
     """Return the gain that minimises the sum, or the integral, of ``xᵀQx + uᵀRu + 2 xᵀNu``.
 

@@ -6,18 +6,15 @@ import gc
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ctrlsim.engine.compile.inline import indented
+from ctrlsim.engine.compile.inline import Inliner, indented
 from ctrlsim.engine.compile.loops import LoopSolver, torn_signals
 from ctrlsim.engine.compile.netlist import Group, is_loop
-from ctrlsim.engine.compile.nodes import CLAMPED_TIME
-from ctrlsim.engine.compile.variables import Call, Var, names_of, offsets
-
-if TYPE_CHECKING:
-    from ctrlsim.engine.compile.program import Program
+from ctrlsim.engine.compile.nodes import CLAMPED_TIME, Call
+from ctrlsim.engine.compile.variables import Namespace, Var, names_of, offsets
 
 Guard = Callable[[Call], str | None]
 """Gives the condition under which a sampled equation is due, or None if it always is."""
@@ -35,10 +32,22 @@ def compiling() -> Iterator[None]:
             gc.enable()
 
 
+class Scope(Protocol):
+    """What the functions of one program share."""
+
+    namespace: Namespace
+    inliner: Inliner
+    loops: dict[tuple[Call, ...], str]
+    layout: dict[Var, int]
+    delayed: dict[Var, Var]
+    n: int
+    small: bool
+
+
 class Source:
     """A function under construction. Each line remembers the equation that it came from."""
 
-    def __init__(self, program: Program, name: str, parameters: str) -> None:
+    def __init__(self, program: Scope, name: str, parameters: str) -> None:
         self.program, self.name = program, name
         self.lines = [f"def {name}({parameters}):"]
         self.owners: list[Call | None] = [None, None]

@@ -9,9 +9,10 @@ import numpy as np
 
 from ctrlsim._checks import Matrix, dense
 from ctrlsim.engine.compile.affine import Affine
+from ctrlsim.engine.compile.nodes import Call
 from ctrlsim.engine.compile.sandbox import OutsideCall, sandboxed
 from ctrlsim.engine.compile.symbols import Symbol, Tape, Terms, Untraceable, spell
-from ctrlsim.engine.compile.variables import Call, Namespace, Var, names_of, offsets, zero_like
+from ctrlsim.engine.compile.variables import Namespace, Var, names_of, offsets, zero_like
 
 MOST_PATHS = 48
 

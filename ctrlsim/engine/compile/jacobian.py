@@ -11,7 +11,8 @@ from ctrlsim._checks import Array, Matrix, as_matrix, is_sparse
 from ctrlsim.diagram import Change
 from ctrlsim.engine.compile.inline import Inliner, Slopes
 from ctrlsim.engine.compile.netlist import Group, is_loop
-from ctrlsim.engine.compile.variables import NARROW, Call, Var, offsets, signal
+from ctrlsim.engine.compile.nodes import Call
+from ctrlsim.engine.compile.variables import NARROW, Var, offsets, signal
 from ctrlsim.errors import WiringError
 from ctrlsim.numerics.differences import differences
 from ctrlsim.numerics.lowrank import LowRank

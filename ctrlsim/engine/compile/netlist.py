@@ -8,8 +8,8 @@ from typing import Any
 
 from ctrlsim.diagram import Block, Diagram, Subsystem
 from ctrlsim.diagram.block import method_of
-from ctrlsim.engine.compile.nodes import FRESH, Node
-from ctrlsim.engine.compile.variables import Call, Var, signal
+from ctrlsim.engine.compile.nodes import FRESH, Call, Node
+from ctrlsim.engine.compile.variables import Var, signal
 from ctrlsim.errors import WiringError
 
 Group = list[Call]

@@ -13,7 +13,7 @@ import numpy as np
 from ctrlsim._checks import Matrix, as_number, is_sparse, suggest
 from ctrlsim.diagram import Block, Diagram, Matrices
 from ctrlsim.diagram.block import SUFFIXES, method_of, parameters_of, unused_parameters
-from ctrlsim.engine.compile.variables import Call, ShapeError, Var, signal
+from ctrlsim.engine.compile.variables import Namespace, ShapeError, Var, signal, zero_like
 from ctrlsim.errors import InputError, WiringError
 
 FRESH: Any = object()
@@ -34,6 +34,39 @@ _ALLOWED_IN = {
     "_rate": ("crossings", "on_crossing", "settle"),
     "_before": ("on_crossing", "settle"),
 }
+
+
+class Call:
+    """One method of one block, with the variables that it reads and writes.
+
+    The arguments whose positions are in ``zeroed`` do not feed through, and are passed as zeros.
+    If the block declares matrices, ``matrices`` has the one that multiplies each argument.
+    """
+
+    __slots__ = ("args", "fn", "kind", "matrices", "name", "node", "outs", "reads", "zeroed")
+
+    def __init__(
+        self, node: Node, kind: str, fn: Callable[..., Any], args: list[Var], outs: list[Var]
+    ) -> None:
+        self.node, self.kind, self.fn, self.args, self.outs = node, kind, fn, args, outs
+        self.name = f"f{node.index}_{len(node.calls)}"
+        self.reads = args
+        self.zeroed: frozenset[int] = frozenset()
+        self.matrices: list[Matrix] | None = None
+
+    def values(self, read: Callable[[Var], Any]) -> list[Any]:
+        """Return the arguments, given a way to read a variable."""
+        values = [read(var) for var in self.args]
+        for i in self.zeroed:
+            values[i] = zero_like(self.args[i])
+        return values
+
+    def __call__(self, namespace: Namespace) -> Any:
+        return self.fn(*self.values(lambda var: var.get(namespace)))
+
+    @property
+    def narrow(self) -> bool:
+        return True not in [var.wide for var in self.args + self.outs]
 
 
 class Node:

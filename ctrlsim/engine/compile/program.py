@@ -16,9 +16,9 @@ from ctrlsim.engine.compile import variables
 from ctrlsim.engine.compile.inline import Inliner, Slopes
 from ctrlsim.engine.compile.jacobian import LocalSlopes, assemble
 from ctrlsim.engine.compile.netlist import Netlist, is_live, is_loop
-from ctrlsim.engine.compile.nodes import INDEX, NOTHING, RISING, Node
+from ctrlsim.engine.compile.nodes import INDEX, NOTHING, RISING, Call, Node
 from ctrlsim.engine.compile.symbols import RUNTIME
-from ctrlsim.engine.compile.variables import Call, Namespace, Var, names_of, offsets
+from ctrlsim.engine.compile.variables import Namespace, Var, names_of, offsets
 from ctrlsim.engine.compile.widths import infer_widths
 from ctrlsim.engine.run.clocks import Clocks
 from ctrlsim.errors import SimulationError

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from ctrlsim._checks import Array, Matrix
-
-if TYPE_CHECKING:
-    from ctrlsim.engine.compile.nodes import Node
+from ctrlsim._checks import Array
 
 # Up to this width, one Python float an entry is faster than NumPy.
 NARROW = 12
@@ -29,7 +26,7 @@ class Var:
     def __init__(self, name: str, label: str, value: Any = 0.0, *, opaque: bool = False) -> None:
         self.name, self.label, self.opaque = name, label, opaque
         self.live = False
-        self.producer: Call | None = None
+        self.producer: Any = None  # the `Call` that gives its value
         self.shape_like(value)
 
     def shape_like(self, value: Any) -> None:
@@ -77,39 +74,6 @@ class Var:
         if self.wide:
             return [f"{name} = vector({code}, {self.size})"]
         return [f"{', '.join(self.names)}, = vector({code}, {self.size}).tolist()"]
-
-
-class Call:
-    """One method of one block, with the variables that it reads and writes.
-
-    The arguments whose positions are in ``zeroed`` do not feed through, and are passed as zeros.
-    If the block declares matrices, ``matrices`` has the one that multiplies each argument.
-    """
-
-    __slots__ = ("args", "fn", "kind", "matrices", "name", "node", "outs", "reads", "zeroed")
-
-    def __init__(
-        self, node: Node, kind: str, fn: Callable[..., Any], args: list[Var], outs: list[Var]
-    ) -> None:
-        self.node, self.kind, self.fn, self.args, self.outs = node, kind, fn, args, outs
-        self.name = f"f{node.index}_{len(node.calls)}"
-        self.reads = args
-        self.zeroed: frozenset[int] = frozenset()
-        self.matrices: list[Matrix] | None = None
-
-    def values(self, read: Callable[[Var], Any]) -> list[Any]:
-        """Return the arguments, given a way to read a variable."""
-        values = [read(var) for var in self.args]
-        for i in self.zeroed:
-            values[i] = zero_like(self.args[i])
-        return values
-
-    def __call__(self, namespace: Namespace) -> Any:
-        return self.fn(*self.values(lambda var: var.get(namespace)))
-
-    @property
-    def narrow(self) -> bool:
-        return True not in [var.wide for var in self.args + self.outs]
 
 
 class ShapeError(ValueError):

@@ -11,8 +11,8 @@ from ctrlsim.diagram import Change
 from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.compile.inline import is_pure
 from ctrlsim.engine.compile.netlist import Netlist
-from ctrlsim.engine.compile.nodes import TIME, Node
-from ctrlsim.engine.compile.variables import Call, ShapeError, Var, several, signal, vector
+from ctrlsim.engine.compile.nodes import TIME, Call, Node
+from ctrlsim.engine.compile.variables import ShapeError, Var, several, signal, vector
 from ctrlsim.errors import CtrlsimError, WiringError
 
 # Around a loop that feeds a signal into a wider copy of itself, widths grow without end.

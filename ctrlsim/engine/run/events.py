@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ctrlsim.diagram import Change, Edit
-from ctrlsim.engine.compile.nodes import Node
+from ctrlsim.engine.compile.nodes import Call, Node
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.rates import Rates
-from ctrlsim.engine.compile.variables import Call, ShapeError, names_of
+from ctrlsim.engine.compile.variables import ShapeError, names_of
 from ctrlsim.engine.result import Event
 from ctrlsim.engine.run.crossings import Values
 from ctrlsim.errors import InputError, SimulationError

@@ -10,9 +10,9 @@ import numpy as np
 
 from ctrlsim.diagram import Connect, Diagram, Disconnect, Edit, ResetState, SetParameter, Subsystem
 from ctrlsim.diagram.block import method_of
-from ctrlsim.engine.compile.nodes import Node, initial_state
+from ctrlsim.engine.compile.nodes import Call, Node, initial_state
 from ctrlsim.engine.compile.program import Program, State
-from ctrlsim.engine.compile.variables import Call, ShapeError, several, signal
+from ctrlsim.engine.compile.variables import ShapeError, several, signal
 from ctrlsim.errors import InputError, WiringError
 
 

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ctrlsim.engine.backends.python import Source, compiling
-from ctrlsim.engine.compile.variables import Call, names_of
+from ctrlsim.engine.compile.nodes import Call
+from ctrlsim.engine.compile.variables import names_of
 from ctrlsim.engine.run.flow import Flow
 from ctrlsim.engine.run.recorder import NEAR
 from ctrlsim.engine.solvers.dormand_prince import DormandPrince

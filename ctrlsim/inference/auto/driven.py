@@ -10,8 +10,8 @@ import numpy as np
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.planning import plan
-from ctrlsim.inference.auto.problem import Cost
 from ctrlsim.inference.auto.reduced import Reduced
+from ctrlsim.inference.auto.surrogate import Cost
 from ctrlsim.inference.check import reasons
 from ctrlsim.inference.check import thresholds as limits
 from ctrlsim.inference.check.checker import Checker

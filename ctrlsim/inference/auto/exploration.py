@@ -10,9 +10,9 @@ import numpy as np
 from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.margins import margins, thinness
 from ctrlsim.inference.auto.planning import Plan, plan
-from ctrlsim.inference.auto.problem import Cost
 from ctrlsim.inference.auto.reach import least_reached, out_of_reach
 from ctrlsim.inference.auto.reduced import Projection, Reduced
+from ctrlsim.inference.auto.surrogate import Cost
 from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.findings import Subspace
@@ -81,7 +81,9 @@ class Designer:
             X, MX = space.slow_modes(self.region, tuning.SLOW_MODES)
             n, p = model.B.shape
             model.absorb(X[:n], MX[:n] + model.B @ (space.K[:p] @ X))
-        self._goal = max(self._goal, min(int(tuning.REPAIR_SHARE * space.k), tuning.MOST_BEFORE_CHECK))
+        self._goal = max(
+            self._goal, min(int(tuning.REPAIR_SHARE * space.k), tuning.MOST_BEFORE_CHECK)
+        )
         self._goal = min(self._goal + model.k - known, tuning.MOST_DIMENSIONS)
         return self._idle_rounds < tuning.MOST_IDLE_ROUNDS
 
@@ -118,7 +120,10 @@ class Designer:
             return False
         problem = step.problem
         planned = np.linalg.eigvals(problem.A - problem.B @ problem.regulator[0])
-        return session.check.decay_rate >= tuning.KEPT_PACE * self.region.figures(planned)["decay_rate"]
+        return (
+            session.check.decay_rate
+            >= tuning.KEPT_PACE * self.region.figures(planned)["decay_rate"]
+        )
 
     def subspace(self) -> Subspace | None:
         """Return the data that the design keeps."""

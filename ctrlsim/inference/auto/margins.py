@@ -31,9 +31,13 @@ def margins(M: Array, B: Array, K: Array, dt: float) -> Array | None:
     for T in responses:
         i = np.flatnonzero(T.imag[:-1] * T.imag[1:] < 0)
         share = T.imag[i] / (T.imag[i] - T.imag[i + 1])
-        real = np.r_[T.real[0], T.real[i] + share * (T.real[i + 1] - T.real[i]), T.real[-1] * bool(dt)]
+        real = np.r_[
+            T.real[0], T.real[i] + share * (T.real[i + 1] - T.real[i]), T.real[-1] * bool(dt)
+        ]
         factors = 1 - 1 / real[np.abs(real) > 1e-9]
-        found.append([factors[factors < 1].max(initial=0.0), factors[factors > 1].min(initial=np.inf)])
+        found.append(
+            [factors[factors < 1].max(initial=0.0), factors[factors > 1].min(initial=np.inf)]
+        )
     return np.array(found)
 
 

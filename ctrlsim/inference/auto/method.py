@@ -12,9 +12,9 @@ from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.adjoint import AdjointDesigner
 from ctrlsim.inference.auto.driven import learn_driven
 from ctrlsim.inference.auto.exploration import Designer
-from ctrlsim.inference.auto.problem import Cost
 from ctrlsim.inference.auto.reduced import Reduced
 from ctrlsim.inference.auto.selection import Selector
+from ctrlsim.inference.auto.surrogate import Cost
 from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.querying import Querying
 from ctrlsim.inference.check.study import Outcome
@@ -59,7 +59,9 @@ class Auto(Querying):
             probe.activate(~session.ignored | sensors.C.any(axis=0))
         return sensors
 
-    def _steps(self, checker: Checker, cost: Cost | None, sensors: int | Sensors | None) -> Asking[None]:
+    def _steps(
+        self, checker: Checker, cost: Cost | None, sensors: int | Sensors | None
+    ) -> Asking[None]:
         probe, session = checker.probe, checker.session
         if self.driven:
             yield from learn_driven(probe, cost)
@@ -71,7 +73,11 @@ class Auto(Querying):
             if not unsettled:
                 return
         if not checker.prefers_whole():
-            designer = Designer(checker, cost) if sensors is None else OutputDesigner(checker, cost, sensors)
+            designer = (
+                Designer(checker, cost)
+                if sensors is None
+                else OutputDesigner(checker, cost, sensors)
+            )
             try:
                 yield from _rounds(designer, checker)
             finally:

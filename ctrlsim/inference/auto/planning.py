@@ -9,8 +9,8 @@ import numpy as np
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto import tuning
-from ctrlsim.inference.auto.problem import Cost, Problem
 from ctrlsim.inference.auto.reduced import Projection
+from ctrlsim.inference.auto.surrogate import Cost, Problem
 from ctrlsim.inference.check.probe import Probe
 from ctrlsim.numerics.stability import Region
 

@@ -59,7 +59,10 @@ def least_reached(model: Projection, region: Region, error: float) -> Doubtful |
         # A mode that one irregular mixture of the inputs misses is missed by each of them.
         mixture = irregular(model.G.shape[1] + 1)[1:]
         shares = left[:, ~null].conj().T @ (model.G @ mixture)
-        c, gap = right[~null].conj().T @ (shares / strengths[~null]), strengths[~null].min(initial=size)
+        c, gap = (
+            right[~null].conj().T @ (shares / strengths[~null]),
+            strengths[~null].min(initial=size),
+        )
         leaks = np.column_stack(
             [model.spill @ mixture + model.leak @ c, model.leak @ known.vector / gap]
         )
@@ -68,7 +71,9 @@ def least_reached(model: Projection, region: Region, error: float) -> Doubtful |
         blur = tuning.CLEAR * (error + limits.DOUBLE * size) * (np.linalg.norm(c) + 1 / gap)
         # How much of the inputs' push would get to so slow a mode, if it were plainly reached.
         usual = min(1.0, max(growth, gap) / size)
-        negligible = bool(reach <= min(max(blur, tuning.NO_REACH * usual), tuning.SURELY_NONE * usual))
+        negligible = bool(
+            reach <= min(max(blur, tuning.NO_REACH * usual), tuning.SURELY_NONE * usual)
+        )
         if negligible or shown < min(tuning.WEAK_REACH, 3 * lengths.sum()):
             direction = model.F @ real_direction(leaks[:, np.argmax(lengths)])
             found.append(Doubtful(known, float(reach), negligible, direction))

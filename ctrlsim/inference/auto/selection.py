@@ -13,7 +13,7 @@ import scipy.linalg
 from ctrlsim._checks import Array
 from ctrlsim.inference.auto import tuning
 from ctrlsim.inference.auto.margins import margins, thinness
-from ctrlsim.inference.auto.problem import Cost, Problem
+from ctrlsim.inference.auto.surrogate import Cost, Problem
 from ctrlsim.inference.check.robustness import Loop
 from ctrlsim.inference.check.scaling import coupled_sizes
 from ctrlsim.inference.check.study import Outcome
@@ -63,7 +63,9 @@ class Selector:
         pace = max(paces, default=0.0) * tuning.KEPT_PACE
 
         def sound(c: Candidate) -> bool:
-            return c.passes and (self.cost is not None or (c.decay >= pace and not thinness(c.margins)))
+            return c.passes and (
+                self.cost is not None or (c.decay >= pace and not thinness(c.margins))
+            )
 
         if not any(map(sound, tried)) and self.cost is None:
             for candidate in self._variations(weights, any(c.passes for c in tried)):
@@ -87,7 +89,10 @@ class Selector:
             least = np.linalg.norm(Q, 2) or np.linalg.norm(self.cost.R, 2)
             return [(Q + tuning.ROUNDING * least * np.eye(len(Q)), self.cost.R)]
         room = probe.room.min(axis=0)
-        own = np.eye(probe.size), np.diag(np.where(np.isfinite(room), room, probe.input_scale) ** -2)
+        own = (
+            np.eye(probe.size),
+            np.diag(np.where(np.isfinite(room), room, probe.input_scale) ** -2),
+        )
         if np.isfinite(room).any():
             return [own]
         sizes = coupled_sizes(probe, A)
@@ -116,7 +121,10 @@ class Selector:
         V, rate = lost.rest, float(np.abs(J[:, :n]).max()) or 1.0
         A, B = V.T @ J[:, :n] @ V, V.T @ J[:, n:]
         if haste and len(A):
-            usual = min(float(np.median(np.abs(np.linalg.eigvals(A) - region.edge))), 1.0 if region.dt else np.inf)
+            usual = min(
+                float(np.median(np.abs(np.linalg.eigvals(A) - region.edge))),
+                1.0 if region.dt else np.inf,
+            )
             region = region.moved(-haste * usual)
         problem = Problem(A, B, V.T @ Q @ V, R, region, rate, V, np.eye(len(R)), len(A))
         with suppress(np.linalg.LinAlgError, ValueError):

@@ -149,4 +149,4 @@ PACE = 0.3
 FIT_SETTLED, FIT_CALM_STEPS = 0.03, 4
 """A fitted gain is final when it has changed by less than this share for this many samples."""
 FAR_OUT = 0.03
-"""The share of the scales at which a verdict is tested again. Further out, curvature tilts a fit."""
+"""The share of the scales at which a verdict is tested again. Beyond, curvature tilts a fit."""

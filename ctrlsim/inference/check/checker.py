@@ -1,4 +1,4 @@
-"""The stability check: on a small plant's whole Jacobian, or on a subspace. See docs/verified.md."""
+"""The stability check: on the whole Jacobian, or on a subspace. See docs/verified.md."""
 
 from __future__ import annotations
 
@@ -191,7 +191,9 @@ class Checker:
         outcome = yield from self._attempt(K, hasty, floor=0.0)
         if outcome.floor and not probe.central and probe.size > limits.DENSE:
             before = probe.error
-            if not (outcome.blur and self._may_be_neutral(outcome)) and fit_step(probe, found, True):
+            if not (outcome.blur and self._may_be_neutral(outcome)) and fit_step(
+                probe, found, True
+            ):
                 gained = min(1.0, 2 * probe.error / (before or math.inf))
                 outcome = yield from self._attempt(K, hasty, outcome.floor * gained, outcome)
         if outcome.floor and outcome.mode is None and not self.can_learn_whole():
@@ -227,7 +229,9 @@ class Checker:
         pushes = np.linalg.norm(space.K[: session.u_ss.size] / probe.input_scale[:, None])
         doubt = rms(found.uncertainty(probe)) * math.hypot(1, pushes / math.sqrt(probe.size))
         bend = 0.0 if found.ladder is None else rms(found.ladder.profile().bend)
-        study = Study(space, self.region, threshold, hasty, doubt + self._hidden / limits.BLUR, bend)
+        study = Study(
+            space, self.region, threshold, hasty, doubt + self._hidden / limits.BLUR, bend
+        )
         while True:
             yield from space.grow(study.steps, study.bound)
             outcome = yield from study.judge()

@@ -23,5 +23,7 @@ class Given(Querying):
         checker.session.K = self.K
         if self.driven:
             if len(self.K) > checker.session.u_ss.size:
-                raise InputError("driven=True checks a state feedback, not a controller on sensors.")
+                raise InputError(
+                    "driven=True checks a state feedback, not a controller on sensors."
+                )
             yield from check_driven(checker.probe)

@@ -43,7 +43,7 @@ class Known:
     def inputs(self, count: int | None = None) -> Asking[tuple[Array, Array]]:
         """Return ``B`` and the size of each column's error. Only ``count`` inputs are tried."""
         self._follow()
-        yield from self._measure([j for j in np.flatnonzero(~self._measured[:count])])
+        yield from self._measure(np.flatnonzero(~self._measured[:count]).tolist())
         ratio = self._scale / self.probe.scale
         return ratio[:, None] * self._B, self._input_errors * rms(ratio)
 
@@ -104,7 +104,9 @@ class Known:
         ratio, still = self._scale / probe.scale, np.zeros(probe.session.u_ss.size)
         # The steps of a plant that may be measured whole stay as the survey chose them.
         kept = probe.size <= limits.DENSE
-        points = [(ratio * v, still, side * (rms(ratio * v) / rms(v) if kept else 1)) for v in directions]
+        points = [
+            (ratio * v, still, side * (rms(ratio * v) / rms(v) if kept else 1)) for v in directions
+        ]
         answers = yield from probe.apply_each(points)
         if (short := self.k + len(answers) - len(self._V)) > 0:
             more = np.empty((max(short, self.k), probe.size))

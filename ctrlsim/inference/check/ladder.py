@@ -87,7 +87,11 @@ class Ladder:
         """
         found, rungs = self.profile(), self.rungs()
         digits = self.probe.precision * (np.abs(found.slope) + rms(found.slope))
-        if self.resolution > limits.LOWEST or self.unexplained_roughness().any() or found.stuck.any():
+        if (
+            self.resolution > limits.LOWEST
+            or self.unexplained_roughness().any()
+            or found.stuck.any()
+        ):
             return found.roughness, digits
         return rungs.rounding, digits + (found.roughness - rungs.rounding) / rungs.steps[0]
 
@@ -98,7 +102,14 @@ class Ladder:
         rounding = np.maximum(probe.roundings * probe.scale / self.scale, self.least_roughness)
         idle = self.v * bool(probe.session.dt)
         return profile.Rungs(
-            np.array(steps), ahead, behind, idle, rounding, probe.precision, self._rough_until, self.dead_bands
+            np.array(steps),
+            ahead,
+            behind,
+            idle,
+            rounding,
+            probe.precision,
+            self._rough_until,
+            self.dead_bands,
         )
 
     def profile(self) -> profile.Profile:
@@ -203,12 +214,15 @@ class Ladder:
         found = math.inf
         motion = max(rms(rungs.odd[j] - rungs.idle), self.probe.motion * rms(self.v))
         rough = rungs.rounding + (profile.misfits(rungs)[0] if len(rungs.steps) > 2 else 0.0)
-        floor = limits.PLATEAU * rms(rough / below[max(j - 2, 0)] + rungs.precision * np.abs(rungs.odd[j]))
+        floor = limits.PLATEAU * rms(
+            rough / below[max(j - 2, 0)] + rungs.precision * np.abs(rungs.odd[j])
+        )
 
         def grows(sizes: list[float], factors: list[float]) -> bool:
             # Noise, kinks and limits do not grow as a power of the step, over two rungs.
             misses = [
-                abs(now - factor * before) <= limits.CURVED * now + factor * floor * (before < floor)
+                abs(now - factor * before)
+                <= limits.CURVED * now + factor * floor * (before < floor)
                 for before, now, factor in zip(sizes, sizes[1:], factors, strict=False)
             ]
             return sizes[-2] > floor and all(misses[-2:])
@@ -227,7 +241,8 @@ class Ladder:
             pass
         if not self.usable:
             return
-        rungs, odd, tried = self.rungs(), self.unexplained_roughness(), []
+        rungs, odd = self.rungs(), self.unexplained_roughness()
+        tried: list[float] = []
         odd &= (rungs.ahead[0] != 0) | (rungs.behind[0] != 0)
         # Noise would swamp a step this short, and a bend of that size lies beyond it.
         missed = profile.misfits(rungs)[0][odd].max(initial=0.0)

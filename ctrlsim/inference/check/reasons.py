@@ -86,7 +86,9 @@ def neutral(probe: Probe, region: Region, count: int, shares: Array, growth: flo
 def remarks(probe: Probe, tested: tuple[float, float], end: str, drift: Array) -> str:
     """Say what a user should know of the steady state and the range, whatever the verdict."""
     session, notes = probe.session, []
-    if np.abs(drift).max() > limits.STEADY / 2 * (1.0 if session.dt else probe.motion / limits.LOUD):
+    if np.abs(drift).max() > limits.STEADY / 2 * (
+        1.0 if session.dt else probe.motion / limits.LOUD
+    ):
         worst = int(np.argmax(np.abs(drift)))
         unit = "a step" if session.dt else "in a unit of time"
         notes.append(

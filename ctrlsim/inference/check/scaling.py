@@ -34,7 +34,10 @@ def size_small_states(probe: Probe) -> Asking[None]:
         return
     probe.adopt(np.where(small, own, probe.scale))
     for _ in range(_MOST_LINKS if few else 1):
-        v, u = ~small * signs(probe, probe.size), probe.input_scale * signs(probe, session.u_ss.size)
+        v, u = (
+            ~small * signs(probe, probe.size),
+            probe.input_scale * signs(probe, session.u_ss.size),
+        )
         u *= few or not v.any()
         step = max(probe.step, limits.LONGEST_EXACT_STEP) if few else probe.step
         step *= probe.allowed(step * probe.embed(v), step * u)

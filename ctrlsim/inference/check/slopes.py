@@ -77,7 +77,9 @@ def quick_slopes(probe: Probe, known: Known, found: Survey | None) -> Asking[Slo
     digits = limits.SCATTER * probe.precision * np.abs(J)
     if found is None or found.ladder is None:
         moves = np.abs(J - np.eye(*J.shape) * bool(session.dt)) @ units
-        error = digits + np.outer(probe.roundings, 1 / steps) + probe.step * np.outer(moves, 1 / units)
+        error = (
+            digits + np.outer(probe.roundings, 1 / steps) + probe.step * np.outer(moves, 1 / units)
+        )
         return Slopes(J, {"roughness": error}, 0 * J, np.zeros(n))
     ladder, profile = found.ladder, found.ladder.profile()
     rows = ladder.scale / probe.scale
@@ -89,7 +91,9 @@ def quick_slopes(probe: Probe, known: Known, found: Survey | None) -> Asking[Slo
     misses.append(J @ np.r_[ladder.v * rows, ladder.u] - profile.slope * rows)
     miss = np.abs(misses).max(axis=0)
     lasting, lost = ladder.roughness()
-    rough = limits.SCATTER * (np.outer(lasting * rows, 1 / steps) + np.outer(lost * rows, 1 / units))
+    rough = limits.SCATTER * (
+        np.outer(lasting * rows, 1 / steps) + np.outer(lost * rows, 1 / units)
+    )
     curved = 0.0 if probe.central else np.outer(profile.bend * rows, steps / units**2)
     # What rounding and curvature explain is spread over the columns. The rest may be in any one.
     spread = np.minimum(miss, (rough + curved + digits) @ units)
@@ -106,8 +110,8 @@ def careful_slopes(probe: Probe, found: Survey) -> Asking[Slopes]:
     session, n = probe.session, probe.size
     units = np.r_[np.ones(n), probe.input_scale]
     sizes = np.r_[probe.scale, probe.input_scale]
-    ladders = [Ladder(probe, *np.split(column, [n])) for column in np.diag(units)]
-    rounded = found.ladder is None or found.ladder.profile().stuck.any()
+    ladders = [Ladder(probe, column[:n], column[n:]) for column in np.diag(units)]
+    rounded = found.ladder is None or bool(found.ladder.profile().stuck.any())
     for j, ladder in reversed(list(enumerate(ladders))):
         # Behind an input that meets a limit, as of its rate, a state may come to matter.
         ladder.dead_bands = rounded or j >= n or all(each.end != "limit" for each in ladders[n:])
@@ -116,9 +120,9 @@ def careful_slopes(probe: Probe, found: Survey) -> Asking[Slopes]:
             # It raises the error for a plant that fails at all steps.
             yield from probe.apply(ladder.v, ladder.u)
             return (yield from quick_slopes(probe, Known(probe), None))
-        if sizes[j] < limits.TINY and (j >= n or session.scale is None):
-            if rms(ladder.profile().bend) < limits.ROUGH * max(ladder.motion, probe.motion):
-                yield from ladder.extend(limits.TOP / sizes[j])
+        guessed = sizes[j] < limits.TINY and (j >= n or session.scale is None)
+        if guessed and rms(ladder.profile().bend) < limits.ROUGH * max(ladder.motion, probe.motion):
+            yield from ladder.extend(limits.TOP / sizes[j])
     _share_roughness(ladders)
     J = np.column_stack([ladder.profile().slope for ladder in ladders])
     wider = np.r_[scaling.coupled_sizes(probe, J[:, :n]), np.ones(len(units) - n)]
@@ -169,7 +173,9 @@ def _assembled(probe: Probe, ladders: list[Ladder], units: Array) -> Slopes:
             rivals.append(np.clip(rival / units, J - flaws["tolerance"], J + flaws["tolerance"]))
     if flaws["kink"].max() > limits.TRACE * probe.motion:
         # The slopes on either side, and between, at a deviation that is small but not idle.
-        sides = np.array([ladder.sides(limits.TINY) for ladder in ladders]).transpose(1, 2, 0) / units
+        sides = (
+            np.array([ladder.sides(limits.TINY) for ladder in ladders]).transpose(1, 2, 0) / units
+        )
         rivals += [*sides, sides.mean(axis=0)]
     lows, highs = np.array([ladder.tested() for ladder in ladders]).T
     n, shortest = probe.size, int(np.argmin(highs[: probe.size]))

@@ -59,7 +59,9 @@ def not_steady(probe: Probe) -> PlantError:
     )
 
 
-def find_memory(probe: Probe, v: Array, u: Array, step: float, suspect: bool) -> Asking[Array | None]:
+def find_memory(
+    probe: Probe, v: Array, u: Array, step: float, suspect: bool
+) -> Asking[Array | None]:
     """Return each state's dependence on earlier queries, as a slope; None if there is none.
 
     What a hidden state does grows with the queries' steps. Noise and a warm-started solver's

@@ -50,7 +50,13 @@ class Study:
     """
 
     def __init__(
-        self, space: Arnoldi, region: Region, threshold: float, hasty: bool, doubt: float, bend: float
+        self,
+        space: Arnoldi,
+        region: Region,
+        threshold: float,
+        hasty: bool,
+        doubt: float,
+        bend: float,
     ) -> None:
         self._doubt, self._bend = doubt, bend
         self.space, self.region, self.threshold, self.hasty = space, region, threshold, hasty

@@ -39,7 +39,9 @@ class Arnoldi:
         self.capacity = min(self.size, self.most, max(50, int(limits.MOST_BYTES / 8 / width)))
         self.V = np.empty((self.capacity + 1, width))
         self._H = np.zeros((self.capacity + 1, self.capacity))
-        start = self._beside(probe.session.rng.standard_normal(width) if start is None else start)
+        start = self._beside(
+            probe.session.rng.standard_normal((width,)) if start is None else start
+        )
         self.beta = float(np.linalg.norm(start))
         self.V[0] = start / self.beta
         self.input_answers: list[Array] = []

@@ -52,7 +52,6 @@ class Survey:
             self.plain &= rms(flaw) <= limits.TRACE * ladder.motion
         self.plain &= not ladder.one_sided
 
-
     def widen(self, probe: Probe, sizes: Array) -> Asking[None]:
         """Go on from the main ladder's end, with the states in other proportions."""
         start = min(self.tested[1], limits.TOP * limits.ROUGH) / limits.LOUD**2
@@ -83,7 +82,12 @@ def survey(probe: Probe) -> Asking[Survey]:
     _refuse_drift(probe, ladder)
     for each in {ladder, alone}:
         found.note(probe, each)
-    suspect = ladder.careful or alone is not ladder or len(ladder.steps) != len(limits.COARSE) or not found.plain
+    suspect = (
+        ladder.careful
+        or alone is not ladder
+        or len(ladder.steps) != len(limits.COARSE)
+        or not found.plain
+    )
     memory = yield from steadiness.find_memory(probe, ladder.v, ladder.u, last, suspect)
     if memory is not None:
         found.flaws["memory"], found.plain = memory * probe.scale, False
@@ -111,7 +115,11 @@ def fit_step(probe: Probe, found: Survey, sharp: bool = False) -> bool:
     best = int(np.argmax(errors <= (enough if enough < 1e-10 * ladder.motion else errors.min())))
     if not rough:
         # No shorter than it need be, for a simulator that is fed rounded numbers.
-        best = int(np.flatnonzero((errors <= 2 * errors.min()) & (steps <= max(steps[0], limits.UNCONFIRMED_STEP)))[-1])
+        best = int(
+            np.flatnonzero(
+                (errors <= 2 * errors.min()) & (steps <= max(steps[0], limits.UNCONFIRMED_STEP))
+            )[-1]
+        )
     bias = np.linalg.norm(rungs.odd - profile.slope, axis=1) / math.sqrt(probe.size)
     bias = (bias - 2 * rough / rungs.steps).clip(1e-300)
     # Below a rung, its bias falls as the square of the step.
@@ -182,21 +190,23 @@ def _look_further(probe: Probe, found: Survey, main: Ladder) -> Asking[None]:
     if probe.options.perturbation:
         return
     own = state_scales(session.x_ss, session.scale)[probe.active] / probe.scale
-    if main.end != "top" and main.steps[-1] < main.top / 2:
-        # An input's limit, or a state that is small beside the others, may have ended them.
-        if main.end != "curvature" or own.min() < 1 / limits.SAME_SCALES or probe.size > limits.DENSE:
-            yield from found.widen(probe, np.minimum(own, 1.0))
+    # An input's limit, or a state that is small beside the others, may have ended them.
+    early = main.end != "top" and main.steps[-1] < main.top / 2
+    uneven = own.min() < 1 / limits.SAME_SCALES
+    if early and (main.end != "curvature" or uneven or probe.size > limits.DENSE):
+        yield from found.widen(probe, np.minimum(own, 1.0))
     tiny = probe.scale < limits.TINY
-    if session.scale is None and tiny.any() and main.end == "top":
-        # If nothing bends at a tiny value's own size, that size may mean nothing.
-        if rms(main.profile().bend[tiny]) < limits.ROUGH * main.motion:
-            ladder = Ladder(probe, tiny * main.v, 0 * main.u)
-            yield from ladder.climb(shortest=limits.TOP / 3)
-            yield from ladder.extend(limits.TOP / float(probe.scale[tiny].max()))
-            if ladder.usable and ladder.onset() is not None:
-                yield from ladder.climb(careful=True, shortest=limits.TINY)
-                found.note(probe, ladder)
-                if ladder.slept:
-                    missed = np.abs(ladder.profile().slope - ladder.rungs().odd[0]) * probe.scale
-                    found.flaws["tolerance"] += limits.WANDER * missed
-                    found.plain = False
+    if session.scale is not None or not tiny.any() or main.end != "top":
+        return
+    # If nothing bends at a tiny value's own size, that size may mean nothing.
+    if rms(main.profile().bend[tiny]) < limits.ROUGH * main.motion:
+        ladder = Ladder(probe, tiny * main.v, 0 * main.u)
+        yield from ladder.climb(shortest=limits.TOP / 3)
+        yield from ladder.extend(limits.TOP / float(probe.scale[tiny].max()))
+        if ladder.usable and ladder.onset() is not None:
+            yield from ladder.climb(careful=True, shortest=limits.TINY)
+            found.note(probe, ladder)
+            if ladder.slept:
+                missed = np.abs(ladder.profile().slope - ladder.rungs().odd[0]) * probe.scale
+                found.flaws["tolerance"] += limits.WANDER * missed
+                found.plain = False

@@ -80,7 +80,9 @@ class _Hautus:
         motion = float(np.abs(values - region.edge).max()) + limits.STEADY * np.abs(A).max()
         near = values[(region.excess(values) >= -limits.ROUGH * motion) & (values.imag >= 0)]
         near = near[np.argsort(-region.excess(near))]
-        turned = region.edge * np.exp(1j * np.angle(near)) if region.dt else region.edge + 1j * near.imag
+        turned = (
+            region.edge * np.exp(1j * np.angle(near)) if region.dt else region.edge + 1j * near.imag
+        )
         edges = list(dict.fromkeys([region.edge, *turned])) if near.size else []
         for z in map(complex, edges[:_MOST_TESTED]):
             if (found := self._test(z)) is not None and found[1] < limits.ROUGH:
@@ -112,9 +114,11 @@ class _Hautus:
         return None
 
     def _blur(self, w: Array, allowed: Array, pencil: Array) -> float:
-        """Return the error of the quantity's change, beside the plant's pace and the inputs' effect."""
+        """Return the error of the quantity's change, beside the plant's and the inputs' pace."""
         n = len(w)
         effects = np.linalg.norm(pencil[:, n:], axis=0)
         hidden = (allowed[n:][effects > 0] / effects[effects > 0]).max(initial=0.0)
-        pace = np.abs(np.linalg.eigvals(pencil[:, :n])).max() + np.abs(w) @ np.abs(pencil[:, :n]) @ np.abs(w)
+        pace = np.abs(np.linalg.eigvals(pencil[:, :n])).max() + np.abs(w) @ np.abs(
+            pencil[:, :n]
+        ) @ np.abs(w)
         return float(hidden + allowed[:n] @ np.abs(w) / (pace or np.abs(pencil).max() or 1.0))

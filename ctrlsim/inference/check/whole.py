@@ -113,7 +113,9 @@ class Judge:
             return outer.excess(values).max() < 0 and loop.strain(error, outer)[0] < 1
 
         if not (strain < 1 and (inner.excess(values) > 0).sum() == count and bounds(growth)):
-            text = "The loop seems stable but for modes that no input reaches, but that is not sure."
+            text = (
+                "The loop seems stable but for modes that no input reaches, but that is not sure."
+            )
             return Outcome("inconclusive", text, eigenvalues=values, strain=max(strain, 1.0))
         while growth > limits.DOUBLE * decay and bounds(growth / 10):
             growth /= 10

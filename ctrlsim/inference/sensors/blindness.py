@@ -12,7 +12,7 @@ from ctrlsim.inference.check.probe import Probe
 from ctrlsim.inference.check.study import Outcome
 from ctrlsim.inference.check.unreached import unreached
 from ctrlsim.inference.check.whole import Judge
-from ctrlsim.inference.sensors import thresholds
+from ctrlsim.inference.sensors import constants
 from ctrlsim.inference.sensors.choice import Sensors
 from ctrlsim.numerics.stability import Region, describe
 
@@ -41,7 +41,7 @@ def unseen_in_part(
     for value in values[(region.excess(values) > 0) & (values.imag >= 0)]:
         found = mode(model.H, model.leak, value)
         doubt = (found.residual + error) * found.condition / float(region.excess(value))
-        if max(doubt, np.abs(C @ found.vector).max()) < thresholds.UNSEEN:
+        if max(doubt, np.abs(C @ found.vector).max()) < constants.UNSEEN:
             return _outcome(value, True)
     return None
 
@@ -57,4 +57,6 @@ def _outcome(value: complex, sure: bool) -> Outcome:
     if not sure:
         text = f"As far as the answers show, the sensors cannot see {found}."
     advice = "Add or move a sensor, or have them chosen with a count, as in sensors=4."
-    return Outcome("refuted" if sure else "inconclusive", f"{text} {advice}", eigenvalues=np.array([value]))
+    return Outcome(
+        "refuted" if sure else "inconclusive", f"{text} {advice}", eigenvalues=np.array([value])
+    )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_array, as_count, as_matrix, counted, dense, suggest
 from ctrlsim.errors import InputError
-from ctrlsim.inference.sensors import thresholds
+from ctrlsim.inference.sensors import constants
 from ctrlsim.numerics.differences import differences
 from ctrlsim.numerics.stability import growth
 from ctrlsim.numerics.vectors import input_sizes
@@ -51,10 +51,10 @@ def resolved(sensors: SensorsLike, plant: Plant) -> SensorsLike:
     """Replace what only the plant can explain: ``"outputs"``, and the names of states."""
     if isinstance(sensors, str) and sensors == "outputs":
         y_ss = plant.output(plant.x_ss, plant.u_ss)
-        if not 0 < y_ss.size <= thresholds.MOST_SENSORS:
+        if not 0 < y_ss.size <= constants.MOST_SENSORS:
             raise InputError(
-                f"{plant.name} has {counted(y_ss.size, 'output')}, and sensors='outputs' takes 1 to "
-                f"{thresholds.MOST_SENSORS}. A plant without output= gives its whole state: add "
+                f"{plant.name} has {counted(y_ss.size, 'output')}, and sensors='outputs' takes 1 "
+                f"to {constants.MOST_SENSORS}. A plant without output= gives its whole state: add "
                 "output=, or let ctrlsim choose with sensors=4."
             )
         return Outputs(plant.output, plant.C, plant.D)
@@ -80,14 +80,14 @@ def checked(sensors: SensorsLike, weights: Array) -> int | Sensors | Outputs:
             "the outputs' matrix C, the states' indices, or a count."
         )
     if isinstance(sensors, numbers.Number | np.bool_):
-        count, most = as_count(sensors, "sensors", at_least=1), np.count_nonzero(weights)
-        if count > min(most, thresholds.MOST_SENSORS):
-            limit = counted(min(int(most), thresholds.MOST_SENSORS), "state")
+        count, most = as_count(sensors, "sensors", at_least=1), int(np.count_nonzero(weights))
+        if count > min(most, constants.MOST_SENSORS):
+            limit = counted(min(most, constants.MOST_SENSORS), "state")
             raise InputError(f"sensors={count} is a count, and at most {limit} can be chosen.")
         return count
     given = as_array(sensors, "sensors")
-    if not 0 < len(np.atleast_1d(given)) <= thresholds.MOST_SENSORS:
-        raise InputError(f"sensors must list 1 to {thresholds.MOST_SENSORS} states or rows.")
+    if not 0 < len(np.atleast_1d(given)) <= constants.MOST_SENSORS:
+        raise InputError(f"sensors must list 1 to {constants.MOST_SENSORS} states or rows.")
     if given.ndim != 1:
         C = as_matrix(given, "sensors", columns=n)
         if not C.any(axis=1).all():
@@ -106,7 +106,7 @@ def checked(sensors: SensorsLike, weights: Array) -> int | Sensors | Outputs:
 
 
 def linearised(outputs: Outputs, x_ss: Array, u_ss: Array, sizes: Array) -> Sensors:
-    """Return the outputs' slopes, by steps that follow the states' ``sizes``. They cost no query."""
+    """Return the outputs' slopes, by steps that follow the states' ``sizes``, at no query."""
     if outputs.C is not None:
         C, D = dense(outputs.C), outputs.D
     else:
@@ -125,7 +125,7 @@ def placed(A: Array, basis: Array, count: int, allowed: Array, discrete: bool) -
     # One sensor sees both halves of an oscillation, so a complex mode counts once.
     modes = (basis @ vectors[:, order[: max(count, needed)]]) * allowed[:, None]
     modes /= np.linalg.norm(modes, axis=0).clip(1e-300)
-    modes[:, needed:] *= thresholds.STABLE_WEIGHT
+    modes[:, needed:] *= constants.STABLE_WEIGHT
     chosen, left = [], allowed.copy()
     for _ in range(count):
         sizes = np.where(left, np.linalg.norm(modes, axis=1), -1.0)

@@ -13,7 +13,7 @@ import scipy.optimize
 
 from ctrlsim._checks import Array
 from ctrlsim.inference.findings import ACTUATOR_GAINS
-from ctrlsim.inference.sensors import thresholds
+from ctrlsim.inference.sensors import constants
 from ctrlsim.numerics.riccati import solve_lyapunov, solve_riccati
 from ctrlsim.numerics.stability import growth
 
@@ -73,7 +73,7 @@ class Optimum:
         harm = solve_lyapunov((A - L @ C).T, effect.T @ effect, discrete=self.discrete)
         moved, dear = root(self.motion()), root(harm)
         left, strengths, right = np.linalg.svd(dear.T @ moved, full_matrices=False)
-        keep = strengths > thresholds.NO_EFFECT * strengths.max(initial=0.0)
+        keep = strengths > constants.NO_EFFECT * strengths.max(initial=0.0)
         size = np.sqrt(strengths[keep])
         T, inverse = moved @ right[keep].T / size, (dear @ left[:, keep] / size).T
         plant = System(inverse @ A @ T, inverse @ B, C @ T)
@@ -118,13 +118,13 @@ def reduced(best: Optimum) -> System:
     """Return the controller of lowest order that keeps the optimal one's virtues on the model."""
     plant, full, discrete = best.plant, best.controller, best.discrete
     size = float(np.trace(best.S @ best.K @ best.motion() @ (best.S @ best.K).T))
-    least = thresholds.KEPT_DECAY * decay(plant, full, discrete)
+    least = constants.KEPT_DECAY * decay(plant, full, discrete)
     errors = [gains for gains in _actuator_errors(len(best.K)) if _bears(best, full, gains)]
 
     def will_do(controller: System) -> bool:
         return (
             decay(plant, controller, discrete) >= least
-            and best.excess(controller)[0] <= thresholds.EXCESS_COST * size
+            and best.excess(controller)[0] <= constants.EXCESS_COST * size
             and all(_bears(best, controller, gains) for gains in errors)
         )
 
@@ -133,9 +133,9 @@ def reduced(best: Optimum) -> System:
     cuts = (balanced.leading(order).controller for order in _orders(states))
     found = next(filter(will_do, cuts), full)
     # Cutting is not optimal. So each further state is cut from a controller that has been tuned.
-    small = balanced.leading(thresholds.TUNING_STATES)
+    small = balanced.leading(constants.TUNING_STATES)
     trial = found
-    while 1 < len(trial.A) <= thresholds.TUNED_ORDER:
+    while 1 < len(trial.A) <= constants.TUNED_ORDER:
         shorter = _shortened(small, trial)
         if shorter is None:
             break
@@ -149,7 +149,7 @@ def reduced(best: Optimum) -> System:
 def root(covariance: Array) -> Array:
     """Return a thin ``Z`` for which ``Z Zᵀ`` is the covariance."""
     values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
-    keep = values > thresholds.NO_EFFECT**2 * values.max(initial=0.0)
+    keep = values > constants.NO_EFFECT**2 * values.max(initial=0.0)
     return vectors[:, keep] * np.sqrt(values[keep])
 
 
@@ -199,18 +199,19 @@ def _tuned(problem: Optimum, start: System, size: float) -> System:
 
     def unpacked(entries: Array) -> System:
         parts = np.split(entries, [r * r, r * (r + m)])
-        return System(*(M + u * part.reshape(M.shape) for M, u, part in zip(start, units, parts)))
+        moves = zip(start, units, parts, strict=True)
+        return System(*(M + unit * part.reshape(M.shape) for M, unit, part in moves))
 
     def cost(entries: Array) -> tuple[float, Array]:
-        value, gradient = problem.excess(unpacked(thresholds.FIRST_MOVE * entries))
+        value, gradient = problem.excess(unpacked(constants.FIRST_MOVE * entries))
         if not 0 <= value < math.inf:
             return ceiling, np.zeros(entries.size)
         slopes = np.concatenate([u * G.ravel() for u, G in zip(units, gradient, strict=True)])
-        return math.log(value + floor), thresholds.FIRST_MOVE * slopes / (value + floor)
+        return math.log(value + floor), constants.FIRST_MOVE * slopes / (value + floor)
 
-    floor = thresholds.EXCESS_COST * size / 10
+    floor = constants.EXCESS_COST * size / 10
     ceiling = math.log(abs(problem.excess(start)[0]) + floor) + 1
-    options = {"maxfun": thresholds.TUNING_STEPS, "ftol": 1e-3}
+    options = {"maxfun": constants.TUNING_STEPS, "ftol": 1e-3}
     origin = np.zeros(sum(M.size for M in start))
     result = scipy.optimize.minimize(cost, origin, jac=True, method="L-BFGS-B", options=options)
-    return unpacked(thresholds.FIRST_MOVE * result.x)
+    return unpacked(constants.FIRST_MOVE * result.x)

@@ -10,11 +10,11 @@ import numpy as np
 from ctrlsim.inference.auto.exploration import Designer
 from ctrlsim.inference.auto.margins import margins
 from ctrlsim.inference.auto.planning import Plan, aimed
-from ctrlsim.inference.auto.problem import Cost
 from ctrlsim.inference.auto.reduced import Projection
+from ctrlsim.inference.auto.surrogate import Cost
 from ctrlsim.inference.check.checker import Checker
 from ctrlsim.inference.check.robustness import Loop
-from ctrlsim.inference.sensors import thresholds
+from ctrlsim.inference.sensors import constants
 from ctrlsim.inference.sensors.blindness import unseen_in_part
 from ctrlsim.inference.sensors.choice import Sensors
 from ctrlsim.inference.sensors.output import Compensation, idle_law
@@ -27,8 +27,8 @@ class OutputDesigner(Designer):
         super().__init__(checker, cost)
         self.sensors = sensors
         self._latest: Compensation | None = None
-        self._least_dimensions = thresholds.FIRST_DIMENSIONS
-        self._share_of_price = thresholds.FIRST_SHARE
+        self._least_dimensions = constants.FIRST_DIMENSIONS
+        self._share_of_price = constants.FIRST_SHARE
 
     def give_no_gain(self) -> None:
         """Make the controller one that does nothing."""
@@ -42,7 +42,7 @@ class OutputDesigner(Designer):
             self.hopeless = unseen_in_part(self.probe, projection, self.region, self.sensors, error)
         if step.problem is not None:
             with suppress(np.linalg.LinAlgError, ValueError):
-                found = Compensation(self.probe, step.problem, self.sensors, thresholds.NOISE)
+                found = Compensation(self.probe, step.problem, self.sensors, constants.NOISE)
                 step, self._latest = aimed(step, projection, found.gramian()), found
                 return step
         return Plan(None, step.directions, math.inf, step.rate)
@@ -53,9 +53,11 @@ class OutputDesigner(Designer):
             self.give_no_gain()
             return
         # If a small controller has failed twice, the cutting may be to blame.
-        session.law = latest.law(lowest=self._failures < thresholds.FAILURES_BEFORE_FULL)
+        session.law = latest.law(lowest=self._failures < constants.FAILURES_BEFORE_FULL)
         problem, gain, n = latest.problem, self.probe.gain(session.law.gain), self.probe.size
         B, p = problem.B @ np.linalg.pinv(problem.inputs), session.u_ss.size
-        loop = Loop(np.hstack([problem.A, B]), np.hstack([gain[:, :n] @ problem.basis, gain[:, n:]]))
+        loop = Loop(
+            np.hstack([problem.A, B]), np.hstack([gain[:, :n] @ problem.basis, gain[:, n:]])
+        )
         B = np.vstack([B, np.zeros((session.law.order, p))])
         session.margins = margins(loop.M, B, loop.gain[:p], session.dt)

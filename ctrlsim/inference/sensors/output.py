@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ctrlsim._checks import Array
-from ctrlsim.inference.auto.problem import Problem
+from ctrlsim.inference.auto.surrogate import Problem
 from ctrlsim.inference.check.probe import Probe
 from ctrlsim.inference.law import Law
-from ctrlsim.inference.sensors import compensator, thresholds
+from ctrlsim.inference.sensors import compensator, constants
 from ctrlsim.inference.sensors.choice import Sensors, placed
 from ctrlsim.inference.sensors.compensator import System
 from ctrlsim.numerics.riccati import solve_lyapunov
@@ -21,16 +21,22 @@ class Compensation:
     beside that of what it reads. Raises ``LinAlgError`` if they cannot stabilise the model.
     """
 
-    def __init__(self, probe: Probe, problem: Problem, sensors: int | Sensors, noise: float) -> None:
+    def __init__(
+        self, probe: Probe, problem: Problem, sensors: int | Sensors, noise: float
+    ) -> None:
         self.probe, self.problem = probe, problem
         (A, B), (K, weight), discrete = problem.shifted, problem.regulator, problem.discrete
-        self.disturbance = problem.disturbance(min(1.0, thresholds.STATE_NOISE * noise), thresholds.FRONTIER_NOISE)
+        self.disturbance = problem.disturbance(
+            min(1.0, constants.STATE_NOISE * noise), constants.FRONTIER_NOISE
+        )
         motion = solve_lyapunov(A - B @ K, self.disturbance, discrete=discrete)
         spread = compensator.root(motion)
         if isinstance(sensors, int):
             k = problem.known
             allowed = probe.session.weights[probe.active] > 0
-            states = probe.active[placed(A[:k, :k], problem.basis[:, :k], sensors, allowed, discrete)]
+            states = probe.active[
+                placed(A[:k, :k], problem.basis[:, :k], sensors, allowed, discrete)
+            ]
             sensors = Sensors.of_states(states, probe.session.x_ss.size)
         self.sensors = sensors
         C = (sensors.C[:, probe.active] * probe.scale) @ problem.basis
@@ -63,7 +69,7 @@ class Compensation:
         noise[: -len(A), : -len(A)] = self.problem.disturbance()
         variances = np.diag(solve_lyapunov(M, noise, discrete=best.discrete))
         sizes = np.sqrt(np.abs(variances[-len(A) :]) / variances[: -len(A)].max())
-        sizes = np.maximum(sizes, thresholds.NO_EFFECT * sizes.max()) if sizes.any() else 1 + sizes
+        sizes = np.maximum(sizes, constants.NO_EFFECT * sizes.max()) if sizes.any() else 1 + sizes
         A, B, C = A * sizes / sizes[:, None], B / sizes[:, None], C * sizes
         D, dt = np.zeros((len(C), len(sensors.C))), self.problem.region.dt
         return Law(A, B, C, D, dt, sensors.C, sensors.direct, sensors.y_ss)

@@ -13,7 +13,9 @@ ADRIFT = scipy.linalg.block_diag([[1.2]], [[1, 0.1], [0, 1]]), np.eye(3, 1)
 
 def linear(A, B, rest=0.0, dt=0.1):
     x_ss = np.full(len(A), rest)
-    return cs.Plant(lambda x, u: bool(dt) * x_ss + A @ (x - x_ss) + B @ u, x_ss, [0] * B.shape[1], dt)
+    return cs.Plant(
+        lambda x, u: bool(dt) * x_ss + A @ (x - x_ss) + B @ u, x_ss, [0] * B.shape[1], dt
+    )
 
 
 def sizes(A, B, K):
@@ -112,7 +114,7 @@ def test_lqr_copes_with_a_large_sparse_vessel(dt):
 def test_analysis_leaves_ignored_states_out():
     plant = linear(np.array([[1.2, 0], [1, 1.0]]), np.eye(2, 1))
     design = cs.stabilize(plant, ignore=[1])
-    assert cs.lqr(plant, ignore=[1]).K == pytest.approx(design.K, abs=1e-6)
+    assert pytest.approx(design.K, abs=1e-6) == cs.lqr(plant, ignore=[1]).K
     assert cs.poles(plant, design) == pytest.approx([1.2 - design.K[0, 0]])
     assert cs.compare(plant, design)["auto"].outcome == "recovers"
     with pytest.raises(cs.InputError, match="State 0 cannot be ignored"):

@@ -90,7 +90,9 @@ def test_a_tiny_steady_state_does_not_set_the_scale(band):
 def test_a_leftover_beside_noise_changes_nothing(leftover):
     rng = np.random.default_rng(0)
     held = [9.81 * np.sin(0.5)]
-    plant = cs.Plant(lambda x, u: pendulum(x, u) + 1e-10 * rng.normal(size=2), [0.5, leftover], held, 0.05)
+    plant = cs.Plant(
+        lambda x, u: pendulum(x, u) + 1e-10 * rng.normal(size=2), [0.5, leftover], held, 0.05
+    )
     design = cs.stabilize(plant)
     assert design.verdict == "verified"
     assert radius([[1, 0.05], [-0.4905 * np.cos(0.5), 0.995]], UPRIGHT[1], design.K) < 1
@@ -123,7 +125,9 @@ def test_sweeps_to_a_tolerance_are_verified_unaided(tolerance):
 
     def f(x, u):
         z = x.copy()
-        while np.linalg.norm(r := x + 0.1 * (A @ (z - 3) + B @ u) - z) > tolerance * np.linalg.norm(x):
+        while np.linalg.norm(r := x + 0.1 * (A @ (z - 3) + B @ u) - z) > tolerance * np.linalg.norm(
+            x
+        ):
             z += r
         return z
 
@@ -188,7 +192,9 @@ def test_memory_is_named(kind):
 
 @pytest.mark.parametrize(("off", "drift"), [(1e-4, 0), (0, 1e-6)])
 def test_a_steady_state_that_is_slightly_off_gets_a_gain_and_a_report(off, drift):
-    design = cs.stabilize(cs.Plant(lambda x, u: pendulum(x, u) + drift, [np.pi + off, off], [0], 0.05))
+    design = cs.stabilize(
+        cs.Plant(lambda x, u: pendulum(x, u) + drift, [np.pi + off, off], [0], 0.05)
+    )
     assert design.verdict == "verified"
     assert radius(*UPRIGHT, design.K) < 1
     assert "drifts" in design.reason
@@ -221,8 +227,11 @@ def test_noise_and_rounding_are_told_apart(noise, count, word):
 def test_a_limit_ends_the_range_and_is_no_uncertainty(kind, limit):
     def f(x, u):
         if kind == "lagged":
+
             def rate(x, u):
-                return np.r_[x[1], -9.81 * np.sin(x[0]) + np.clip(x[2], -limit, limit), 20 * (u[0] - x[2])]
+                return np.r_[
+                    x[1], -9.81 * np.sin(x[0]) + np.clip(x[2], -limit, limit), 20 * (u[0] - x[2])
+                ]
 
             return simulators.runge_kutta(rate, x, u, 0.05)
         push = {
@@ -235,7 +244,7 @@ def test_a_limit_ends_the_range_and_is_no_uncertainty(kind, limit):
     plant = cs.Plant(f, [np.pi, 0, 0], [0], 0.05)
     design = cs.stabilize(plant)
     assert design.verdict == "verified"
-    x = plant.x_ss + [limit / 300, 0, 0]
+    x = plant.x_ss + np.array([limit / 300, 0, 0])
     for _ in range(400):
         x = f(x, -design.K @ (x - plant.x_ss))
     assert max(abs(x - plant.x_ss)) < limit / 1e4
@@ -243,7 +252,9 @@ def test_a_limit_ends_the_range_and_is_no_uncertainty(kind, limit):
 
 def test_the_range_follows_the_given_scale_and_distance():
     asked = []
-    plant = cs.Plant(lambda x, u: asked.append(x) or 1.1 * x + u, [0, 0], [0, 0], 1, scale=[1e-6, 50])
+    plant = cs.Plant(
+        lambda x, u: asked.append(x) or 1.1 * x + u, [0, 0], [0, 0], 1, scale=[1e-6, 50]
+    )
     low, high = cs.stabilize(plant).check.tested
     assert low < 1e-6
     assert high == pytest.approx(0.1)
