@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, Matrix, as_array, as_matrix, dense
 from ctrlsim.blocks._parameters import label, store
@@ -23,7 +24,7 @@ class _Estimator(Block):
     """The model, the ports and the prediction that both estimators share."""
 
     model: Any
-    x0: Any
+    x0: Signal
     dt: float
     _A: Matrix
     _B: Matrix
@@ -94,7 +95,7 @@ class Observer(_Estimator):
     model: Any
     L: Matrix
     _: KW_ONLY
-    x0: Any = None
+    x0: Signal = None
 
     def __post_init__(self) -> None:
         self._read_model()
@@ -149,12 +150,12 @@ class KalmanFilter(_Estimator):
     """
 
     model: Any
-    Q: Any
-    R: Any
+    Q: ArrayLike
+    R: ArrayLike
     _: KW_ONLY
     G: Matrix | None = None
-    P0: Any = None
-    x0: Any = None
+    P0: ArrayLike | None = None
+    x0: Signal = None
     L: Array = field(init=False, repr=False)
     P: Array = field(init=False, repr=False)
     _W: Array = field(init=False, repr=False)

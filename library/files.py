@@ -32,6 +32,12 @@ WAKE = Published(
     "796ec26c3ff21cd4450f1de98762c1e989615e058e42081377adbb6c4ca9bf25",
     "cylinder_wake_fem",
 )
+COARSE_WAKE = Published(
+    "cylinderwake_TH__mats_NV3022_Re1.mat",
+    f"{_GITHUB}/highlando/nse_quadform_mats/6c2160cba66e73aa5b838ff0f4d8d1012e05e298/data/",
+    "41b18ae58026f5e325d0c88bdb3608eca8fa53f240720735ac76ef7f71f6f283",
+    "cylinder_wake_fem",
+)
 
 
 def cache_folder() -> Path:

@@ -14,7 +14,7 @@ from ctrlsim.library.navier_stokes import Flow
 from ctrlsim.plant import DescriptorPlant
 
 
-def cylinder_wake(dt: float = 0.0025, *, reynolds: float = 90.0) -> DescriptorPlant:
+def cylinder_wake(dt: float = 0.0025, *, reynolds: float = 90.0, coarse: bool = False) -> DescriptorPlant:
     """Return the published flow past a cylinder in a channel: 6,618 states, 6 inputs.
 
     The state is 5,812 velocities and then 806 pressures, which make it a DAE of index 2. The
@@ -28,6 +28,8 @@ def cylinder_wake(dt: float = 0.0025, *, reynolds: float = 90.0) -> DescriptorPl
         The sampling time; 0 means continuous time.
     reynolds : float
         The Reynolds number. At 90 the steady flow is unstable, and sheds vortices.
+    coarse : bool
+        Take the mesh of 3,022 velocities, from ``cylinderwake_TH__mats_NV3022_Re1.mat``.
 
     Returns
     -------
@@ -40,7 +42,7 @@ def cylinder_wake(dt: float = 0.0025, *, reynolds: float = 90.0) -> DescriptorPl
     6618
     """
     dt, reynolds = as_number(dt, "dt", at_least=0), as_number(reynolds, "reynolds", above=0)
-    path = files.fetch(files.WAKE)
+    path = files.fetch(files.COARSE_WAKE if coarse else files.WAKE)
     return _read(path).plant(reynolds, dt, _steady_state(path, reynolds), "cylinder_wake")
 
 

@@ -114,6 +114,7 @@ def _least_stable(pencil: Pencil, k: int) -> Array:
     pencil = balanced(pencil)[0]
     found = search(pencil, k)
     values: list[complex] = []
+    unconfirmed: list[complex] = []
     decided = found.decided
     for value, gap in zip(found.values, found.gaps, strict=True):
         if len(values) >= k:
@@ -124,7 +125,10 @@ def _least_stable(pencil: Pencil, k: int) -> Array:
         if not pencil.matrix_free:
             polished = polish(pencil, value, 1e-4 * gap, k - len(values))[0]
             # Only a defective eigenvalue, split by rounding, has reason to fail this second test.
-            decided &= polished.size > 0 or gap < 1e-4 * abs(value - pencil.centre)
+            if not (polished.size or gap < 1e-4 * abs(value - pencil.centre)):
+                decided = False
+                unconfirmed += [value, value.conjugate()] if value.imag else [value]
+                continue
             copies = polished if polished.size else copies
         values += [*copies, *(copies.conj() if value.imag else ())]
     if not (found.complete and decided):
@@ -142,4 +146,4 @@ def _least_stable(pencil: Pencil, k: int) -> Array:
             RuntimeWarning,
             stacklevel=3,
         )
-    return np.array(values, complex)
+    return np.array(values + unconfirmed[: max(0, k - len(values))], complex)

@@ -31,7 +31,7 @@ class Designer:
         """Whether the last round learned anything."""
         self.model: Reduced | None = None
         self._goal = self._calm = self._idle_rounds = 0
-        self._least_dimensions, self._share_of_price = tuning.FIRST_DIMENSIONS, tuning.FIRST_SHARE
+        self._least_dimensions = tuning.FIRST_DIMENSIONS
         self._step: Plan | None = None
         self._failures = 0
         """How many checks have failed."""
@@ -77,7 +77,7 @@ class Designer:
             model.forget()
         self._goal = math.ceil(tuning.GROWTH * max(model.k, 2))
         known = model.k
-        if not self.probe.options.adjoint:
+        if not self.probe.options.adjoint and space.k <= tuning.TELLING_CHECK:
             X, MX = space.slow_modes(self.region, tuning.SLOW_MODES)
             n, p = model.B.shape
             model.absorb(X[:n], MX[:n] + model.B @ (space.K[:p] @ X))
@@ -198,9 +198,13 @@ class Designer:
             return False
         if step.leak < tuning.SMALL_LEAK and change < tuning.CONVERGED:
             return True
-        if k < min(self._share_of_price * self._price(step), tuning.MOST_BEFORE_CHECK):
+        if k < tuning.MOST_BEFORE_CHECK and self._is_early(k, step):
             return False
         return k >= self._goal and (self._has_settled(k) or self._out_of_patience(k, step))
+
+    def _is_early(self, k: int, step: Plan) -> bool:
+        """Tell whether more learning is cheap beside a check that may well fail."""
+        return k < tuning.FIRST_SHARE * self._price(step)
 
     def _price(self, step: Plan) -> float:
         """Estimate the queries of a check, from how near the boundary the model's loop comes."""

@@ -30,7 +30,7 @@ CLOSED_LEAK = 1e-4
 
 CHECK_PRICE = 0.5
 """A check takes about this many queries, over the distance of the loop from the unit circle."""
-FIRST_SHARE, REPAIR_SHARE, MOST_BEFORE_CHECK = 0.05, 0.3, 150
+FIRST_SHARE, REPAIR_SHARE, MOST_BEFORE_CHECK = 0.05, 0.5, 150
 """Learning takes at least this share of the first check's price, and of a failed check's queries,
 up to this dimension: beside a dear check that may fail, more learning is cheap. Chosen."""
 
@@ -47,7 +47,8 @@ MOST_IDLE_ROUNDS = 4
 DEAR_CHECK = 400
 """After a check of more steps than this, no second one is spent on finding that K = 0 would do."""
 TELLING_CHECK = 100
-"""From this many steps on, a check's answers show the open loop's slowest modes well."""
+"""From this many steps on, a check's answers show the open loop's slowest modes well. Those modes
+then crowd, and taking them into the model would spread its queries thin."""
 OUTDATED_STEP = 100.0
 """Answers are dropped if their step proves to be this many times too long or short."""
 

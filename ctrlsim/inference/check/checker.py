@@ -206,7 +206,8 @@ class Checker:
         """Run as many independent probes as it takes to stay clear of the errors' ``floor``."""
         j, self._attempts = self._attempts, self._attempts + 1
         # These shares add up to 1.
-        share = (1 - limits.FIRST_SHARE) / (j * (j + 1)) if j else limits.FIRST_SHARE
+        first = limits.FIRST_SHARES
+        share = first[j] if j < len(first) else (1 - sum(first)) / (j * (j - 1))
         share, probes = share * self.session.failure_probability, 1
         needed = min(3 * floor, LARGEST)
         while share ** (1 / probes) / DENSITY < needed and probes < limits.MOST_PROBES:

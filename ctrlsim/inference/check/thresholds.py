@@ -94,8 +94,8 @@ DENSE = 200
 """Up to this many, it is measured where the check on a subspace does not end well."""
 MOST_PROBES = 8
 """With more, the bound on each passes the range in which its probability is known."""
-FIRST_SHARE = 0.95
-"""Of the failure probability, for the first attempt, which is usually the only one."""
+FIRST_SHARES = (0.7, 0.22)
+"""Of the failure probability, for the first two attempts, which are usually the only ones."""
 MOST_VECTORS, MOST_BYTES = 2000, 1.5e9
 """Where a subspace stops growing."""
 KEPT_STATES = 5000

@@ -38,5 +38,7 @@ FIRST_DIMENSIONS = 10
 """A filter needs the path to the sensors too, which takes more to learn than a gain. Chosen."""
 FIRST_SHARE = 0.4
 """Likewise, the share of the first check's price that goes into learning. Chosen."""
+SMALL_LEAK = 0.15
+"""No check starts while more of the loop's motion than this share leaves the model. Chosen."""
 FAILURES_BEFORE_FULL = 6
 """After this many failed checks, the controller is no longer cut."""

@@ -28,12 +28,14 @@ class OutputDesigner(Designer):
         self.sensors = sensors
         self._latest: Compensation | None = None
         self._least_dimensions = constants.FIRST_DIMENSIONS
-        self._share_of_price = constants.FIRST_SHARE
 
     def give_no_gain(self) -> None:
         """Make the controller one that does nothing."""
         sensors = self.sensors if self._latest is None else self._latest.sensors
         self.session.law, self.session.margins = idle_law(self.probe, sensors), None
+
+    def _is_early(self, k: int, step: Plan) -> bool:
+        return step.leak > constants.SMALL_LEAK or k < constants.FIRST_SHARE * self._price(step)
 
     def _plan(self, projection: Projection) -> Plan:
         step = super()._plan(projection)
