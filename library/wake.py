@@ -14,7 +14,9 @@ from ctrlsim.library.navier_stokes import Flow
 from ctrlsim.plant import DescriptorPlant
 
 
-def cylinder_wake(dt: float = 0.0025, *, reynolds: float = 90.0, coarse: bool = False) -> DescriptorPlant:
+def cylinder_wake(
+    dt: float = 0.0025, *, reynolds: float = 90.0, coarse: bool = False
+) -> DescriptorPlant:
     """Return the published flow past a cylinder in a channel: 6,618 states, 6 inputs.
 
     The state is 5,812 velocities and then 806 pressures, which make it a DAE of index 2. The

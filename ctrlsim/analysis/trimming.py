@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -30,6 +31,8 @@ from ctrlsim.plant import DescriptorPlant, Plant, as_plant
 if TYPE_CHECKING:
     from ctrlsim.analysis.linear.ports import Between, Names
 
+_WORTH_A_WORD = 1e-6
+"""A residual that single precision does not explain: noise, a drift, or no steady state."""
 _TOLERANCE = 1e-6  # loose enough for a simulator in single precision; Newton goes as far as it can
 
 
@@ -158,9 +161,17 @@ def trim(
         for v, layout in zip(vectors, (states, drives, results), strict=True)
     ]
     point = OperatingPoint(*vectors, named[0], named[1], named[2], t, float(errors.max(initial=0)))
+    worst = int(errors.argmax()) if errors.size else 0
     if point.residual <= (tolerance or (_TOLERANCE if black_box is None or spent else NEARLY)):
+        if tolerance is None and point.residual > _WORTH_A_WORD:
+            warnings.warn(
+                f"The point is only nearly steady: {_described(equations, rows[worst])} is off by "
+                f"{misses[worst]:.3g}, and no step made that less. Set tolerance= to accept or "
+                "refuse this.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return point
-    worst = int(errors.argmax())
     advice = "If there is one, give a better guess (x=, u=), away from limits and dead zones."
     if spent:
         advice = f"The {max_queries} queries ran out. Go on from this error's point."

@@ -143,7 +143,7 @@ class Search:
             w, r, radius = trial, answer, min(max(radius, 2 * length), 4 * LONGEST)
             slow = slow + 1 if ratio > 0.97 else 0
             # Eisenstat and Walker's rule: solve no better than the last step's model was.
-            forcing = float(np.clip(0.9 * ratio**2, 1e-4, 0.1))
+            forcing = float(np.clip(0.9 * ratio**2, 1e-3, 0.1))
             self._kept = [move, *self._kept[:4]]
         return w, r
 

@@ -27,13 +27,15 @@ def test_a_field_is_held_between_its_phases():
         options = {"solver": "euler", "backend": "numpy", "tracker": None, "adaptive": False}
         return equation.solve(field, DT, dt=DT / SUBSTEPS, **options).data
 
-    plant = cs.Plant(step, np.zeros((N, N)), [0.01, -0.01, 0], dt=DT)
+    plant = cs.Plant(step, np.zeros((N, N)), [0.002, -0.002, 0], dt=DT)
     design = cs.stabilize(plant, trim=True)
     assert design.verdict == "verified"
+
     assert design.queries + design.check_queries == plant.queries < N * N / 2
 
     # The truth: the five-point Laplacian with no flux through the walls, in Euler steps.
     rest = np.ravel(design.x_ss)
+    np.testing.assert_allclose(step(rest.reshape(N, N), design.u_ss).ravel(), rest, atol=1e-9)
     line = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(N, N)).tolil()
     line[0, 0] = line[-1, -1] = -1
     A = sp.kronsum(line, line) * (N / SIDE) ** 2 + sp.diags_array(GROWTH - 3 * rest**2)

@@ -1,7 +1,7 @@
 """Seeded random plants whose matrices the tests know and the methods do not."""
 
 from dataclasses import dataclass
-from importlib.metadata import distribution
+from pathlib import Path
 
 import numpy as np
 import scipy.io
@@ -109,29 +109,35 @@ def _comfortable(A, B, dt):
     return bool(0 < np.linalg.eigvalsh(P).min() <= np.linalg.norm(P, 2) < 1e6)
 
 
+def is_stabilisable(case):
+    """Hautus's test."""
+    size = np.linalg.norm(np.c_[case.A, case.B], 2)
+    return all(
+        scipy.linalg.svdvals(np.c_[case.A - z * np.eye(len(case.A)), case.B])[-1] > 1e-13 * size
+        for z in np.linalg.eigvals(case.A)
+        if (abs(z) >= 1 if case.plant.dt else z.real >= 0)
+    )
+
+
 def is_wrong(case, design):
     """Whether a design's verdict contradicts the true eigenvalues."""
     if design.verdict == "verified":
         return case.excess(design.K) >= 0
+    if design.verdict == "marginal":
+        return case.excess(design.K) > 1e-6
     if design.verdict == "refuted" and design.K is None:
-        return case.kind != "not stabilisable"
+        return case.kind != "not stabilisable" and is_stabilisable(case)
     return design.verdict == "refuted" and case.excess(design.K) < 0
 
 
-def compleib(most_states=150):
-    """Yield the continuous plants of Leibfritz's COMPleib that the controlgym package ships."""
-    for file in sorted(distribution("controlgym").files):
-        if file.suffix == ".mat":
-            data = scipy.io.loadmat(file.locate())
-            A, B = (
-                np.asarray(scipy.sparse.csr_array(data[key]).todense(), float)
-                for key in ("A", "B2")
-            )
-            if len(A) <= most_states:
-                plant = cs.Plant(
-                    lambda x, u, A=A, B=B: A @ x + B @ u, 0 * A[0], 0 * B[0], 0, name=file.stem
-                )
-                yield Case(file.stem, plant, A, B, np.ones(len(A)), _comfortable(A, B, 0))
+def compleib(folder, most_states=150):
+    """Yield the continuous plants of Leibfritz's COMPleib, from the MAT files under a folder."""
+    for file in sorted(Path(folder).rglob("*.mat")):
+        data = scipy.io.loadmat(file)
+        A, B = (scipy.sparse.csr_array(data[key]).toarray().astype(float) for key in ("A", "B2"))
+        if len(A) <= most_states:
+            plant = cs.Plant(lambda x, u, A=A, B=B: A @ x + B @ u, 0 * A[0], 0 * B[0], 0)
+            yield Case("COMPleib", plant, A, B, np.ones(len(A)), _comfortable(A, B, 0))
 
 
 def soundness(case, design):

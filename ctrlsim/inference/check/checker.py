@@ -73,6 +73,10 @@ class Checker:
             self.judge = Judge(probe, slopes, self.region)
             if found is not None and found.tested[1] < limits.FULL_RANGE * limits.TOP:
                 yield from self._reach_further(found, slopes.A)
+            lost = self.judge.lost
+            if (lost.count or lost.growing is not None) and _in_odd_units(probe, slopes.A):
+                # An input's effect on a state in tiny units hides in the errors of its row.
+                yield from self.sharpen()
         return self.judge  # type: ignore[return-value]
 
     def sharpen(self) -> Asking[bool]:
@@ -116,10 +120,9 @@ class Checker:
         probe = self.probe
         if found.end == "top" or probe.options.perturbation:
             return
-        factors = scaling.coupled_sizes(probe, A)
         with self.session.counting_checks(forgiving=True):
-            if factors.max() > limits.SAME_SCALES * factors.min():
-                yield from found.widen(probe, factors)
+            if _in_odd_units(probe, A):
+                yield from found.widen(probe, scaling.coupled_sizes(probe, A))
             if found.plain and found.tested[1] >= limits.FULL_RANGE * limits.TOP and self.judge:
                 slopes = dataclasses.replace(self.judge.slopes, tested=found.tested, end=found.end)
                 self.judge = Judge(probe, slopes, self.region)
@@ -240,3 +243,8 @@ class Checker:
             session.log("check", space.k, bound=float(DENSITY * study.total))
             if outcome is not None:
                 return outcome
+
+
+def _in_odd_units(probe: Probe, A: Array) -> bool:
+    factors = scaling.coupled_sizes(probe, A)
+    return bool(factors.max() > limits.SAME_SCALES * factors.min())

@@ -35,6 +35,7 @@ class Ladder:
         self.one_sided = self.careful = False
         self.dead_bands = True
         self.least_roughness: Array | float = 0.0
+        self.most_roughness: Array | float = math.inf
         self._answers: dict[float, tuple[Array, Array]] = {}
         self._ceiling, self._rough_until = math.inf, 0.0
         self.scale = probe.scale
@@ -110,6 +111,7 @@ class Ladder:
             probe.precision,
             self._rough_until,
             self.dead_bands,
+            self.most_roughness,
         )
 
     def profile(self) -> profile.Profile:
@@ -304,8 +306,19 @@ class Ladder:
         if len(steps) - onset < 3:
             return steps[onset] > 0.7 * (self.top if self.end == "top" else steps[-1])
         # A limit on both sides that is far narrower than the range leaves two slopes to bear.
-        narrow = steps[onset] < limits.NARROW * steps[-1]
-        return self._limit(onset) in (("one side",) if narrow else ("one side", "both sides"))
+        narrow, sides = steps[onset] < limits.NARROW * steps[-1], self._limit(onset)
+        return sides == "one side" or (
+            sides == "both sides" and not narrow and not self._may_be_a_solver(onset)
+        )
+
+    def _may_be_a_solver(self, onset: int) -> bool:
+        """Tell whether a bend on both sides is too slight for a limit of the states alone."""
+        rungs = self.rungs()
+        (h, top), within = rungs.steps[-2:], rungs.odd[onset - 1]
+        change = np.abs((top * rungs.odd[-1] - h * rungs.odd[-2]) / (top - h) - within)
+        i = int(np.argmax(change))
+        slight = bool(change[i] < limits.PLAIN_LIMIT * abs(within[i] - rungs.idle[i]))
+        return not self.u.any() and (slight or self.slept)
 
     def _limit(self, onset: int) -> str | None:
         wanders = np.abs(self.profile().departures[onset:].sum(axis=0))

@@ -170,7 +170,7 @@ class Probe:
     def change(self, v: Array, u: Array, length: float) -> Asking[Array | None]:
         """Return the answer's change at ``length (v, u)``, or None if the plant fails there."""
         (sample,) = yield from self.session.ask([self._request(v, u, length)])
-        if sample.y is None:
+        if sample.y is None or np.abs(sample.y).max() > limits.BLOWN_UP:
             return None
         self.notice(sample.y)
         return self.read(sample.y - self.baseline)

@@ -33,6 +33,8 @@ class Rungs:
     precision: float
     rough_until: float = 0.0
     dead_bands: bool = True
+    most_roughness: Array | float = np.inf
+    """What shorter steps on another ladder have shown."""
 
     @property
     def odd(self) -> Array:
@@ -103,6 +105,7 @@ def _roughness(rungs: Rungs, pooled: bool) -> tuple[Array, Array]:
     h, missed = rungs.steps, misfits(rungs)
     # Longer steps make the estimate surer, but must not pass a solver's wander off as noise.
     roughness = np.minimum(missed[:3].max(axis=0), 10 * missed[0])
+    roughness = np.minimum(roughness, rungs.most_roughness)
     silent = (rungs.ahead == 0) & (rungs.behind == 0)
     first = np.argmin(silent, axis=0)
     columns = np.arange(len(first))

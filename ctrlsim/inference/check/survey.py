@@ -51,11 +51,14 @@ class Survey:
             self.flaws[cause] = np.maximum(self.flaws.get(cause, 0.0), flaw * size)
             self.plain &= rms(flaw) <= limits.TRACE * ladder.motion
         self.plain &= not ladder.one_sided
+        # Along all states at once, a solver can pass for a limit.
+        self.plain &= ladder.end != "limit" or probe.size > limits.SMALL
 
     def widen(self, probe: Probe, sizes: Array) -> Asking[None]:
         """Go on from the main ladder's end, with the states in other proportions."""
         start = min(self.tested[1], limits.TOP * limits.ROUGH) / limits.LOUD**2
-        ladder = yield from _climbed(probe, sizes, inputs=False, shortest=start)
+        rough = math.inf if self.ladder is None else self.ladder.profile().roughness
+        ladder = yield from _climbed(probe, sizes, False, start, limits.PLATEAU * rough)
         if ladder.usable and ladder.steps[-1] > self.tested[1]:
             self.note(probe, ladder)
             self.tested, self.end = (self.tested[0], ladder.steps[-1]), ladder.end
@@ -138,11 +141,14 @@ def fit_step(probe: Probe, found: Survey, sharp: bool = False) -> bool:
     return probe.error < before / 2
 
 
-def _climbed(probe: Probe, sizes: Array, inputs: bool, shortest: float = 0.0) -> Asking[Ladder]:
+def _climbed(
+    probe: Probe, sizes: Array, inputs: bool, shortest: float = 0.0, rough: Array | float = math.inf
+) -> Asking[Ladder]:
     """Return a ladder in a random direction. On a large plant, a flawed one gets a close look."""
     p = probe.session.u_ss.size
     v, u = sizes * scaling.signs(probe, probe.size), inputs * scaling.signs(probe, p)
     ladder = Ladder(probe, v, u * np.minimum(probe.input_scale, probe.max_input / limits.TOP))
+    ladder.most_roughness = rough
     yield from ladder.climb(shortest=shortest)
     if ladder.usable and (ladder.onset() is not None or ladder.profile().stuck.any()):
         yield from ladder.climb(careful=True, shortest=shortest)

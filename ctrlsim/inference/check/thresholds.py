@@ -29,6 +29,8 @@ USUAL_STEP = 7e-8
 """About the square root of the rounding in a solver that loses a digit or two."""
 LONGEST_EXACT_STEP = 1e-4
 """Twelve digits are enough, and a longer step in a new direction may meet a limit."""
+BLOWN_UP = 1e60
+"""A larger answer comes from a solver that has failed without saying so."""
 RETREAT, MOST_RETREATS = 0.1, 12
 """A failed query is tried on the other side and at this share of its step, so many times."""
 
@@ -53,6 +55,9 @@ TRACE = 1e-4
 """A wander below this share of the motion is borne without asking for its cause."""
 STEADY_BEND = 0.97
 """Beyond a limit, each secant keeps this share of the last one's length and direction. Chosen."""
+PLAIN_LIMIT = 0.15
+"""A limit on both sides changes a slope by at least this share. A smaller change may as well be
+a solver that starts to take more steps, and costs little to bear."""
 NARROW = 1e-4
 """What happens below this share of the longest step is of no use to anyone as a range."""
 ROUGH = 1e-2
