@@ -205,12 +205,12 @@ class Controller(Block):
         return () if self._D is None else ("u",)
 
     def output(self, x: Array, u: Signal) -> Signal:
-        demand = self._u_ss if self._C is None else self._u_ss + self._C @ x
+        demand = self._u_ss if self._C is None else self._u_ss + self._C @ np.ravel(x)
         if self._D is not None:
             demand = demand + self._D @ (u - self._y_ss)
         return np.clip(demand, self.lower, self.upper) if self._limited else demand
 
     def derivative(self, x: Array, u: Signal) -> Array:
-        return self._A @ x + self._B @ (u - self._y_ss)
+        return self._A @ np.ravel(x) + self._B @ (u - self._y_ss)
 
     update = derivative

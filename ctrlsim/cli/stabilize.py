@@ -55,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
     """Design, save, and then set the gain against the model if there is one."""
     from ctrlsim.cli import response
     from ctrlsim.inference import stabilize
+    from ctrlsim.plant.adapt import at_point_of
     from ctrlsim.io.atomic import as_path
 
     check_gain_file(args)
@@ -74,10 +75,11 @@ def run(args: argparse.Namespace) -> int:
         stored = design.queries + design.check_queries - plant.queries + before
         with chdir(here):
             data, where = deliver(design, args.out)
+        calls, plant = plant.queries - before, at_point_of(design, plant)
         worst, lines = _eigenvalues(plant, design)
         truth = _truth(worst, plant.dt)
         lines = [repr(plant).strip("<>"), str(design), *lines, where]
-        data = {"plant": plant.name, **data, "calls": plant.queries - before, **truth, "plot": None}
+        data = {"plant": plant.name, **data, "calls": calls, **truth, "plot": None}
         if args.journal and stored > 0:
             lines.insert(1, f"Resumed from {args.journal}: this run made {data['calls']:,} calls.")
         status = 1 if truth["stable"] is False else status_of(design)
@@ -122,7 +124,7 @@ def _counting(plant: Plant) -> Iterator[None]:
 def _eigenvalues(plant: Plant, design: Design) -> tuple[dict[str, complex], list[str]]:
     """Find the least stable eigenvalues from the plant's own matrices, which cost no query."""
     worst: dict[str, complex] = {}
-    gains = {"open_loop": None} | ({} if design.K is None else {"closed_loop": design.K})
+    gains = {"open_loop": None} | ({} if design.law is None else {"closed_loop": design})
     lines = []
     try:
         if plant.jacobian() is None:
@@ -130,9 +132,14 @@ def _eigenvalues(plant: Plant, design: Design) -> tuple[dict[str, complex], list
         from ctrlsim.analysis import poles
 
         for loop, K in gains.items():
-            value = worst[loop] = complex(poles(plant, K, k=1)[0])
+            neutral = design.check.neutral if K is not None and design.check else 0
+            values = poles(plant, K, k=1 + neutral)
+            if len(values) <= neutral:
+                continue
+            value = worst[loop] = complex(values[-1])
             label = "before" if K is None else "after"
             verdict = "stable" if _is_stable(value, plant.dt) else "unstable"
+            verdict += ", beside the neutral modes" if neutral else ""
             lines.append(f"  {label:8}{_eigenvalue(value, plant.dt)}  {verdict}")
     except CtrlsimError as error:
         lines.append(f"  not found: {error}")

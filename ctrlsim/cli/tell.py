@@ -22,11 +22,17 @@ def add_parser(subparsers: Commands) -> None:
     parser.add_argument("journal", metavar="JOURNAL", help="the file that `ctrlsim ask` made")
     parser.add_argument(
         "answer",
+        nargs="?",
         metavar="ANSWER",
         help="a text file of numbers, a .npy file, or a .json, .mat or .npz file with y",
     )
     parser.add_argument(
         "--id", type=int, metavar="N", help="the query, if several are open and ANSWER has no id"
+    )
+    parser.add_argument(
+        "--failed",
+        action="store_true",
+        help="in place of ANSWER: the simulator failed at this query, so ask for a shorter step",
     )
     parser.add_argument(
         "--replace", action="store_true", help="correct the answer that query N was given before"
@@ -43,6 +49,10 @@ def run(args: argparse.Namespace) -> int:
 
     if not as_path(args.journal).exists():
         raise FileError(f"There is no journal {args.journal}. Begin one with `ctrlsim ask`.")
+    if args.failed == (args.answer is not None):
+        raise InputError("Give the file with the answer, or else --failed.")
+    if args.failed:
+        return _store_failure(args)
     raw, labels = read_answer(args.answer)
     if args.id is not None and labels.setdefault("id", args.id) != args.id:
         raise InputError(f"{args.answer} answers query {labels['id']}, but --id is {args.id}.")
@@ -63,6 +73,26 @@ def run(args: argparse.Namespace) -> int:
         journal.keep(index, request, sample, id=number, stamp=stamp, replaces=args.replace)
         data = {"id": number, "answers": len(journal.answers), "open": list(journal.unanswered)}
     emit(args, data, f"Answer to query {number} stored in {args.journal}.")
+    return 0
+
+
+def _store_failure(args: argparse.Namespace) -> int:
+    from ctrlsim.inference.protocol.journal import Journal
+    from ctrlsim.inference.protocol.session import Sample
+
+    with Journal(args.journal, patience=PATIENCE) as journal:
+        number = _query_meant(journal, args.id, args.replace)
+        asked = journal.asked[number]
+        if not asked.fields.get("optional"):
+            raise InputError(
+                f"The method cannot do without query {number}, so it stays open. Check the "
+                "simulator and the steady state."
+            )
+        request = journal.request(asked)
+        failure = Sample(request.x, request.u, None, 1)  # type: ignore[arg-type]
+        journal.keep(asked["index"], request, failure, id=number, replaces=args.replace)
+        data = {"id": number, "answers": len(journal.answers), "open": list(journal.unanswered)}
+    emit(args, data, f"The failure of query {number} is stored in {args.journal}.")
     return 0
 
 

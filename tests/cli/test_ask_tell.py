@@ -157,3 +157,37 @@ def test_a_shell_script_with_a_simulator_in_awk(folder):
     design = cs.load_design("g.npz")
     assert design.verdict == "verified"
     assert abs(2 - design.K.item()) < 1
+
+
+@pytest.mark.slow
+def test_a_simulator_that_fails_far_out_is_asked_nearer():
+    failures = 0
+    while command("ask", "run", "q.txt", *POINT, "--out", "gain.npz") and Path("q.txt").exists():
+        if np.abs(np.loadtxt("q.txt")).max() > 0.02:
+            failures += 1
+            assert command("tell", "run", "--failed").status == 0
+        else:
+            simulate("q.txt", "a.txt")
+            command("tell", "run", "a.txt")
+    design = cs.load_design("gain.npz")
+    assert failures
+    assert design.verdict == "verified"
+    assert design.check.tested[1] < 0.04
+    assert radius(design.K) < 1
+
+
+def test_the_steady_state_itself_may_not_fail():
+    command("ask", "run", "q.txt", *POINT)
+    assert "cannot do without query 1" in command("tell", "run", "--failed").err
+
+
+def test_a_controller_on_sensors_is_learned_from_outside():
+    flags = [*POINT, "--sensors", "0,2", "--input-limits=-5,5", "--out", "law.mat"]
+    while command("ask", "run", "q.txt", *flags) and Path("q.txt").exists():
+        simulate("q.txt", "a.txt")
+        command("tell", "run", "a.txt")
+    design = cs.load_design("law.mat")
+    law = design.controller
+    loop = np.block([[A, B @ law.C], [law.B @ design.sensors, law.A]])
+    assert design.verdict == "verified"
+    assert max(abs(np.linalg.eigvals(loop))) < 1

@@ -126,6 +126,7 @@ class Journal:
             if record["index"] == index and self._matches(record, request):
                 return number
         fields = {"record": "asked", "id": len(self.asked) + 1, **_described(index, request)}
+        fields["optional"] = request.optional
         self._add(fields, {"x": request.x, "u": request.u})
         return len(self.asked)
 
