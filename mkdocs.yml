@@ -60,7 +60,9 @@ nav:
       - sweeps.md
   - Stabilise:
       - auto.md
+      - sensors.md
       - verified.md
+      - real-simulators.md
       - own-plant.md
       - plants.md
       - from-data.md
@@ -71,7 +73,6 @@ nav:
       - files.md
       - fmu.md
   - Measurements:
-      - benchmarks.md
       - paper.md
       - lqr-comparison.md
       - speed.md
