@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -15,13 +16,16 @@ from numpy.typing import ArrayLike
 from ctrlsim._checks import Array, as_number
 from ctrlsim.blocks._parameters import as_signal, label, store
 from ctrlsim.diagram import Block, Change, Signal
-from ctrlsim.diagram.block import method_of
+from ctrlsim.diagram.block import Resource, method_of
 from ctrlsim.errors import InputError
 from ctrlsim.io.fmu.description import FMUFile, Interface, is_real, size_of
 from ctrlsim.io.fmu.instance import EventOutcome, Group, Instance, StartValues, start_values
 
 if TYPE_CHECKING:
     from fmpy.model_description import ModelVariable
+
+
+_HAIR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,7 @@ class FMU(Block):
         inputs = file.signals("input", self.inputs)
         if self.inputs is None:
             inputs = [variable for variable in inputs if variable.name not in fixed]
-        file.folder()
+        file.require_binary()
         model = _Model(file, interface, fixed, inputs, file.signals("output", self.outputs))
         store(self, path=file.path, dt=dt or 0.0, _model=model)
         unused = ("derivative", "crossings", "settle") if dt else ("update",)
@@ -112,8 +116,11 @@ class FMU(Block):
         return self._model.split(x.outputs)
 
     def update(self, t: float, x: _Stepper, *inputs: Signal) -> _Stepper | Change:
-        finished = x.step(t, self.dt, _stacked(inputs))
-        return Change(x=x, stop=True) if finished else x
+        # The run ends a tick after the FMU's last step, so that its last outputs are recorded.
+        if x.finished:
+            return Change(x=x, stop=True)
+        x.step(t, self.dt, _stacked(inputs))
+        return x
 
     # Model exchange: the mode is the running FMU, as it stands after some number of its events.
 
@@ -135,8 +142,11 @@ class FMU(Block):
         return mode.at(t, x, _stacked(inputs)).derivatives()
 
     def crossings(self, t: float, x: Array | None, mode: _Phase, *inputs: Signal) -> Array:
-        indicators = mode.at(t, x, _stacked(inputs)).indicators()
-        return np.append(indicators, max(t - mode.next_time, -1.0))
+        fmu = mode.at(t, x, _stacked(inputs))
+        indicators = fmu.indicators()
+        if not mode.opening:
+            mode.run.reach(t)
+        return np.append(indicators, max(t - mode.due, -1.0))
 
     def settle(self, t: float, x: Array | None, mode: _Phase, *inputs: Signal) -> Change | None:
         return mode.settle(t, x, _stacked(inputs))
@@ -175,27 +185,30 @@ class _Model:
     @cached_property
     def start_states(self) -> Array:
         fmu = self.instance()
-        fmu.start(0.0)
-        return fmu.states()
+        with closing(fmu):
+            fmu.start(0.0)
+            return fmu.states()
 
     def split(self, values: Array) -> Signal | tuple[Signal, ...]:
         parts = tuple(as_signal(values[start:end]) for start, end in self._spans)
         return parts if len(parts) > 1 else parts[0]
 
 
-class _Stepper:
+class _Stepper(Resource):
     """One run of a co-simulation FMU."""
 
     def __init__(self, model: _Model) -> None:
         self.model, self.fmu = model, model.instance()
         self.fmu.start(0.0)
-        self.outputs = self.fmu.get(model.outputs)
+        self.outputs, self.finished = self.fmu.get(model.outputs), False
 
-    def step(self, t: float, dt: float, u: Array) -> bool:
+    def step(self, t: float, dt: float, u: Array) -> None:
         self.fmu.set(self.model.inputs, u)
-        finished = self.fmu.step(t, dt)
+        self.finished = self.fmu.step(t, dt)
         self.outputs = self.fmu.get(self.model.outputs)
-        return finished
+
+    def release(self) -> None:
+        self.fmu.close()
 
 
 class _Event(NamedTuple):
@@ -211,6 +224,8 @@ class _Exchange:
     ----------
     outcome, jump
         What the last event passed has reported, and the state after it if that is a new one.
+    reached, wanted : float
+        The end of the last solver's step that the FMU was told of, and when it asked for an event.
     """
 
     def __init__(self, model: _Model) -> None:
@@ -219,6 +234,7 @@ class _Exchange:
         self.outcome = EventOutcome(False, np.inf, False)
         self.jump: Array | None = None
         self._passed = -1
+        self.reached, self.wanted = 0.0, np.inf
 
     @cached_property
     def fmu(self) -> Instance:
@@ -233,6 +249,13 @@ class _Exchange:
             self._pass(self.events[self._passed])
             self._passed += 1
         return self.fmu
+
+    def reach(self, t: float) -> None:
+        """Tell the FMU that the solver has come this far. Guards are only read on accepted steps."""
+        if self.fmu.needs_steps and t > self.reached and self.wanted == np.inf:
+            self.reached = t
+            if self.fmu.complete_step():
+                self.wanted = t
 
     def plan(self, count: int, event: _Event) -> None:
         """Note a new event after the first ``count``, to be passed when its phase is first used."""
@@ -250,10 +273,11 @@ class _Exchange:
             self.outcome = fmu.start(event.t, inputs)
             jumped = not np.array_equal(fmu.states(), self.model.start_states)
         self.jump = fmu.states() if jumped else None
+        self.reached, self.wanted = event.t, np.inf
 
 
 @dataclass(frozen=True, eq=False)
-class _Phase:
+class _Phase(Resource):
     """The stretch of a run between two events of a model-exchange FMU.
 
     An event takes two rounds of ``settle``: one opens the next phase, and the other reads what
@@ -265,6 +289,15 @@ class _Phase:
     opening: bool = False
     signs: bytes = b""
     next_time: float = np.inf
+
+    @property
+    def due(self) -> float:
+        """A hair before the next event that has a time, so that one at the very end is seen."""
+        return min(self.next_time, self.run.wanted) * (1 - _HAIR)
+
+    def release(self) -> None:
+        if "fmu" in vars(self.run):
+            self.run.fmu.close()
 
     def at(self, t: float, x: Array | None, u: Array) -> Instance:
         run = self.run
@@ -281,11 +314,12 @@ class _Phase:
             return Change(x=run.jump, mode=phase, stop=run.outcome.terminate)
         if (
             self.count
-            and t < self.next_time
+            and t < self.due
             and np.array_equal(u[stepped], run.events[self.count - 1].u[stepped])
             and _signs(self.at(t, x, u)) == self.signs
         ):
             return None
+        t = self.next_time if self.next_time * (1 - _HAIR) <= t < self.next_time else t
         run.plan(self.count, _Event(t, None if x is None else np.array(x), u))
         return Change(mode=_Phase(run, self.count + 1, opening=True))
 

@@ -83,6 +83,10 @@ def send_by_value(modules: Sequence[ModuleType]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+_MOST_ON_WINDOWS = 61
+"""Windows cannot wait for more processes at once."""
+
+
 def cores() -> int:
     """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
@@ -99,7 +103,7 @@ def local_executor(workers: int | None = None) -> AbstractContextManager[Executo
 @contextmanager
 def local_processes(workers: int) -> Iterator[Executor]:
     """Yield an executor of local processes, which an error or Ctrl-C ends at once."""
-    pool = LocalProcesses(workers)
+    pool = LocalProcesses(min(workers, _MOST_ON_WINDOWS) if sys.platform == "win32" else workers)
     try:
         yield pool
     except BaseException:

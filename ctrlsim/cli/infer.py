@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ctrlsim.cli.designs import OUT_HELP
-from ctrlsim.cli.destinations import check_gain_file
-from ctrlsim.cli.output import emit
+from ctrlsim.cli.destinations import FIGURES, check_file, check_gain_file
+from ctrlsim.cli.output import emit, save_figure
 from ctrlsim.cli.parsing import Commands
 from ctrlsim.cli.values import array_from, flag_of
 from ctrlsim.errors import InputError
@@ -22,6 +23,10 @@ _SIGNALS: dict[str, dict[str, Any]] = {
     "states": {"metavar": "NAMES", "help": "the states (default: the other numeric columns)"},
     "time": {"metavar": "NAME", "help": "the time, if it is not recognised; 'none' ignores it"},
     "dt": {"type": float, "help": "the sampling time of a log without time"},
+    "resample": {
+        "action": "store_true",
+        "help": "interpolate uneven times, gaps and empty cells, at --dt or the usual step",
+    },
     "trajectory": {"metavar": "NAME", "help": "the column that tells trajectories apart"},
     "next_states": {
         "metavar": "NAMES",
@@ -34,6 +39,7 @@ _LAYOUT: dict[str, dict[str, Any]] = {
     "decimal": {"metavar": "SIGN", "help": "the decimal mark: . or ,"},
     "header": {"type": int, "metavar": "LINE", "help": "the line with the names; 0 if none"},
     "encoding": {"help": "the text's encoding, such as cp1251"},
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
 }
 
 
@@ -46,8 +52,11 @@ def add_parser(subparsers: Commands) -> None:
         description="Decide whether recorded data are enough to stabilise a plant. If they are, "
         "find the gain; if not, say what to measure next.",
     )
-    parser.add_argument("logs", metavar="LOG", nargs="+", help="CSV, .mat, .npz, or a journal")
+    parser.add_argument(
+        "logs", metavar="LOG", nargs="+", help="CSV, .xlsx, .lvm, .mat, .npz, or a journal"
+    )
     parser.add_argument("--out", metavar="FILE", help=OUT_HELP)
+    parser.add_argument("--plot", metavar="FILE", help="draw the log beside the fitted model")
     for title, flags in (("the signals", _SIGNALS), ("where the file is ambiguous", _LAYOUT)):
         group = parser.add_argument_group(title)
         for name, details in flags.items():
@@ -71,6 +80,12 @@ def add_parser(subparsers: Commands) -> None:
         action=argparse.BooleanOptionalAction,
         help="judge the data over only the dimensions that they span (default: for many states)",
     )
+    group.add_argument(
+        "--confidence",
+        type=float,
+        default=0.99,
+        help="without --noise: how sure the gain must be (default 0.99)",
+    )
     group.add_argument("--route", choices=("riccati", "lmi"), default="riccati", help="the solver")
 
 
@@ -80,6 +95,7 @@ def run(args: argparse.Namespace) -> int:
     from ctrlsim.io import load_log
 
     check_gain_file(args)
+    check_file(args, "plot", FIGURES, "a figure")
     log = load_log(args.logs, **{name: getattr(args, name) for name in (*_SIGNALS, *_LAYOUT)})
     if not log.inputs:
         raise InputError(f"Name the inputs with --inputs. The signals are: {_listed(log.states)}.")
@@ -95,7 +111,9 @@ def run(args: argparse.Namespace) -> int:
         noise=array_from(args, "noise"),
         subspace=args.subspace,
         route=args.route,
+        confidence=args.confidence,
     )
+    found = dataclasses.replace(found, _names=(log.states, log.inputs))
     lines = [
         repr(log).strip("<>"),
         f"  states   {_listed(log.states)}",
@@ -107,8 +125,12 @@ def run(args: argparse.Namespace) -> int:
     largest = found.largest_noise() if args.largest_noise else None
     if largest is not None:
         lines.append(f"Largest noise that the data bear: {_numbers(largest)}")
-    if found.informative and found.K is not None and found.K.size <= 100:
-        lines += ["K, for u = u_ss - K (x - x_ss):", *(f"  {_numbers(row)}" for row in found.K)]
+    if found.K is not None and found.K.size <= 100:
+        name = "K" if found.informative else "The candidate K"
+        lines += [
+            f"{name}, for u = u_ss - K (x - x_ss):",
+            *(f"  {_numbers(row)}" for row in found.K),
+        ]
         if found.x_ss.any() or found.u_ss.any():
             lines += [f"x_ss  {_numbers(found.x_ss)}", f"u_ss  {_numbers(found.u_ss)}"]
     out = args.out if found.informative else None
@@ -117,11 +139,14 @@ def run(args: argparse.Namespace) -> int:
         lines.append(f"Gain written to {out}.")
     elif args.out:
         lines.append(f"There is no gain to trust, so {args.out} was not written.")
+    if args.plot:
+        save_figure(found.plot, args.plot)
+        lines.append(f"Figure written to {args.plot}.")
     figures = ("informative", "reason", "advice", "K", "x_ss", "u_ss", "dt", "samples", "dimension")
     data = {
         **{name: getattr(log, name) for name in ("states", "inputs", "ignored")},
         "trajectories": len(log.starts),
-        **{name: getattr(found, name) for name in (*figures, "noise")},
+        **{name: getattr(found, name) for name in (*figures, "noise", "confidence")},
         "largest_noise": largest,
         "out": out,
     }

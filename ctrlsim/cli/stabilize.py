@@ -55,8 +55,8 @@ def run(args: argparse.Namespace) -> int:
     """Design, save, and then set the gain against the model if there is one."""
     from ctrlsim.cli import response
     from ctrlsim.inference import stabilize
-    from ctrlsim.plant.adapt import at_point_of
     from ctrlsim.io.atomic import as_path
+    from ctrlsim.plant.adapt import at_point_of
 
     check_gain_file(args)
     response.check_arguments(args)

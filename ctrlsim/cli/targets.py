@@ -17,6 +17,12 @@ if TYPE_CHECKING:
 
 _MATRICES = ("A", "B", "E", "C", "D")
 _FILE_FLAGS = (*_MATRICES, "discrete")
+_FMU_LISTS = {
+    "inputs": "the variables in u, with commas between",
+    "outputs": "the variables in y",
+    "states": "for co-simulation: the whole state; NAME=PARAMETER if a parameter sets its start",
+}
+_FMU_FLAGS = (*_FMU_LISTS, "interface")
 
 
 def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +43,10 @@ def add_plant_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="an argument of the function that builds the plant, or a parameter of an FMU",
     )
+    group = parser.add_argument_group("an FMU")
+    for name, text in _FMU_LISTS.items():
+        group.add_argument(f"--{name}", metavar="NAMES", help=text)
+    group.add_argument("--interface", choices=("model-exchange", "co-simulation"))
     group = parser.add_argument_group(
         "a model file", "It holds E x' = A x + B u, y = C x + D u. Only A and B are needed."
     )
@@ -72,6 +82,8 @@ def point_from(args: argparse.Namespace) -> dict[str, Any]:
 def plant_from(args: argparse.Namespace) -> Plant:
     """Build the plant that the arguments name. It makes no query."""
     target = os.path.expanduser(args.plant)
+    if not target.lower().endswith(".fmu"):
+        _refuse(args, _FMU_FLAGS, "no FMU")
     if match := re.fullmatch(r"(.+\.py)(?::(.*))?", target, flags=re.IGNORECASE):
         from ctrlsim.cli.scripts import plant_in_script
 
@@ -82,7 +94,8 @@ def plant_from(args: argparse.Namespace) -> Plant:
 
         _refuse(args, _FILE_FLAGS, "an FMU")
         parameters = {"parameters": dict(args.set)} if args.set else {}
-        return build(load_fmu, {"path": target, **point_from(args), **parameters}, target)
+        given = {**point_from(args), **parameters, **_fmu_options(args)}
+        return build(load_fmu, {"path": target, **given}, target)
     if not re.search(r"[./\\]", target) and not os.path.isfile(target):
         plants = _library_plants()
         name = target.lower().replace("-", "_")
@@ -106,6 +119,17 @@ def plant_from(args: argparse.Namespace) -> Plant:
 
     _refuse(args, ("set", *POINT), "a model file, whose steady state is 0")
     return load_model(target, args.dt, **{name: getattr(args, name) for name in _FILE_FLAGS})
+
+
+def _fmu_options(args: argparse.Namespace) -> dict[str, object]:
+    options: dict[str, object] = {"interface": args.interface} if args.interface else {}
+    for flag in _FMU_LISTS:
+        if (text := getattr(args, flag)) is not None:
+            # A comma inside brackets belongs to its name, as in a[1,2].
+            names = [name.strip() for name in re.split(r",(?![^\[(]*[\])])", text)]
+            pairs = [name.partition("=") for name in names]
+            options[flag] = {a: b or a for a, _, b in pairs} if flag == "states" else names
+    return options
 
 
 def _library_plants() -> dict[str, Callable[..., Plant]]:

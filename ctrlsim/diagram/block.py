@@ -191,6 +191,14 @@ def parameter_names(block: Block) -> list[str]:
     return [name for name in vars(block) if not name.startswith("_")]
 
 
+class Resource:
+    """A state or mode that holds something outside Python, to be freed when `simulate` ends."""
+
+    def release(self) -> None:
+        """Free it."""
+        raise NotImplementedError
+
+
 def method_of(block: Block, name: str) -> Method | None:
     """Return one of the protocol's optional methods, or None if the block lacks it."""
     found = getattr(block, name, None)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import signal
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from time import monotonic
@@ -16,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_number, as_vector, suggest
 from ctrlsim._progress import progress_bar
+from ctrlsim._quiet import quiet
 from ctrlsim.diagram import Diagram, Edit
+from ctrlsim.diagram.block import Resource
 from ctrlsim.engine.result import Result
 from ctrlsim.engine.run.failures import explain
 from ctrlsim.engine.run.flow import ADAPTIVE, FIXED
@@ -102,7 +103,7 @@ def simulate(
     times = _times(t_eval)
     if times is not None and times.size and times[-1] > t_end * (1 + NEAR):
         raise InputError(f"t_eval goes on to {times[-1]:g}, beyond t_end = {t_end:g}.")
-    return Simulation(
+    simulation = Simulation(
         diagram,
         t_eval=times,
         rtol=rtol,
@@ -112,7 +113,13 @@ def simulate(
         max_step=max_step,
         record=record,
         progress=progress,
-    ).run(t_end)
+    )
+    try:
+        return simulation.run(t_end)
+    finally:
+        for value in list(simulation._scheduler.program.namespace.values()):
+            if isinstance(value, Resource):
+                value.release()
 
 
 class Simulation:
@@ -229,9 +236,8 @@ class Simulation:
             with (
                 _patient_with_ctrl_c(scheduler.halt),
                 np.errstate(all="ignore"),
-                warnings.catch_warnings(),
+                quiet(UserWarning, "lsoda"),
             ):
-                warnings.filterwarnings("ignore", "lsoda", UserWarning)
                 yield
                 scheduler.recorder.flush()
                 if scheduler.halt:

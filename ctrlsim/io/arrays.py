@@ -11,17 +11,19 @@ from ctrlsim._checks import Array, Matrix
 from ctrlsim.errors import FileError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike
+from ctrlsim.io.market import is_market, read_market
 from ctrlsim.io.named_arrays import (
     binary_format,
     describe,
     find,
+    head_of,
     is_numeric,
     numbers,
     read_npy,
     read_variables,
 )
 from ctrlsim.io.opening import existing, reading
-from ctrlsim.io.text import read_text
+from ctrlsim.io.text import read_text, to_float
 
 
 def read_array(path: PathLike, name: str | None, usual: str) -> Matrix:
@@ -36,6 +38,9 @@ def read_array(path: PathLike, name: str | None, usual: str) -> Matrix:
         limits.check_limit(path.stat().st_size, limits.MAX_BYTES, "bytes", path)
         with reading(path, ".npy file"), open(path, "rb") as file:
             variables = {usual: read_npy(file)}
+    elif is_market(head_of(path)):
+        with reading(path, "matrix"):
+            variables = {usual: read_market(path)}
     else:
         return _read_plain(path)
     if name is not None:
@@ -54,10 +59,15 @@ def _read_plain(path: Path) -> Array:
     """Read rows of numbers, parted by spaces, commas or semicolons."""
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        words = re.split(r"[#%]", line)[0].replace(",", " ").replace(";", " ").split()
+        text = re.split(r"[#%]", line)[0].strip()
+        if re.search(r"\d,\d", text) and re.search(r"\d\s+[-+\d]", text):
+            raise FileError(
+                f"{path}, line {number}: {line!r:.60} has commas within its numbers. "
+                "Write decimal points."
+            )
+        words = text.replace(",", " ").replace(";", " ").split()
         try:
-            # Fortran writes the exponent of a double with D.
-            row = [float(word.lower().replace("d", "e")) for word in words]
+            row = [to_float(word) for word in words]
         except ValueError:
             raise FileError(f"{path}, line {number}: expected numbers, not {line!r:.60}.") from None
         if row and rows and len(row) != len(rows[0]):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -29,13 +31,19 @@ _MATRIX, _COMPRESSED = 14, 15
 _ELEMENTS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, 16, 17, 18}
 _TEXT, _SPARSE, _LAST_NUMERIC, _OPAQUE = 4, 5, 15, 17
 _COMPLEX = 0x800
+_UTF8, _UTF16 = 16, 17
+_UNDERSTOOD_BADLY = (TypeError, ValueError, NotImplementedError)
+"""What SciPy raises for a variable that it cannot build. One that is cut short is an `OSError`."""
 
 
 def read_v5(path: Path) -> Variables:
     """Read a file of version 4, 5, 6 or 7."""
     limits.check_limit(_unpacked_size(path), limits.MAX_BYTES, "bytes when unpacked", path)
     with open(path, "rb") as file, quiet():
-        contents = scipy.io.loadmat(file, spmatrix=False)
+        try:
+            contents = scipy.io.loadmat(file, spmatrix=False)
+        except _UNDERSTOOD_BADLY:
+            contents = _load_one_by_one(file)
     variables: Variables = {}
     for name, value in contents.items():
         if isinstance(value, scipy.io.matlab.MatlabOpaque) and "s0" in (value.dtype.names or ()):
@@ -43,6 +51,43 @@ def read_v5(path: Path) -> Variables:
         if not name.startswith("__"):
             _flatten(name, value, variables, path, 0)
     return variables
+
+
+def _load_one_by_one(file: BinaryIO) -> Variables:
+    """Load each variable by itself, so that one which SciPy cannot read spoils no other."""
+    contents: Variables = {}
+    for name, single in scipy.io.matlab.varmats_from_mat(file):
+        header, data = single.getvalue()[:128], bytearray(single.getvalue()[128:])
+        order = "<" if header.endswith(b"IM") else ">"
+        if struct.unpack_from(f"{order}I", data)[0] == _COMPRESSED:
+            data = bytearray(zlib.decompress(data[8:]))
+        _check_matrix(io.BytesIO(data[8:]), order, len(data) - 8)
+        _mask_wide_characters(data, order)
+        try:
+            contents |= scipy.io.loadmat(io.BytesIO(header + data), spmatrix=False)
+        except _UNDERSTOOD_BADLY as error:
+            contents[name] = Unreadable(f"SciPy fails on it ({error}). Save it as a plain array.")
+    return contents
+
+
+def _mask_wide_characters(data: bytearray, order: str) -> None:
+    """Put two signs for each character, such as an emoji, that MATLAB counts twice and SciPy once.
+
+    The text may be one field of a struct whose other fields are needed.
+    """
+    start = 0
+    while start < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, start)
+        first, start = start + 8, start + 8 + (0 if kind == _MATRIX else size + -size % 8)
+        if kind >> 16:
+            kind, size, first, start = kind & 0xFFFF, kind >> 16, first - 4, first
+        text = slice(first, first + size)
+        if kind == _UTF8:
+            data[text] = re.sub(rb"(?s)[\xf0-\xf4]...", "¿¿".encode(), data[text])
+        elif kind == _UTF16:
+            units = np.frombuffer(bytes(data[text]), f"{order}u2").copy()
+            units[(units >= 0xD800) & (units < 0xE000)] = ord("¿")
+            data[text] = units.tobytes()
 
 
 def _unpacked_size(path: Path) -> int:
@@ -90,7 +135,9 @@ def _check_matrix(file: BinaryIO, order: str, end: int) -> None:
 def _flatten(name: str, value: Matrix, into: Variables, path: Path, depth: int) -> None:
     _check_nesting(into, path, depth)
     objects = scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction
-    if isinstance(value, objects) or not (isinstance(value, np.ndarray) or is_sparse(value)):
+    if isinstance(value, Unreadable):
+        into[name] = value
+    elif isinstance(value, objects) or not (isinstance(value, np.ndarray) or is_sparse(value)):
         into[name] = _OBJECT
     elif value.dtype.names:
         for index, item in enumerate(value.ravel(order="F"), 1):
@@ -145,6 +192,12 @@ class _Hdf5Reader:
         self.visits += 1
         limits.check_limit(self.visits, limits.MAX_VARIABLES, "variables", self.path)
         _check_nesting(self.variables, self.path, depth)
+        try:
+            self.convert(name, node, depth)
+        except (*_UNDERSTOOD_BADLY, KeyError) as error:
+            self.variables[name] = Unreadable(f"{error}. Save it as a plain array.")
+
+    def convert(self, name: str, node: Dataset | Group, depth: int) -> None:
         if node is None:
             self.variables[name] = Unreadable("it is a link. Save the array itself.")
         elif "MATLAB_object_decode" in node.attrs:
@@ -165,7 +218,8 @@ class _Hdf5Reader:
                 self.variables[name] = np.array([self.variables.pop(key)[0] for key in keys], str)
         elif _class(node) == "char":
             rows = np.atleast_2d(self.read(node).T).astype("<u2")
-            self.variables[name] = np.array([row.tobytes().decode("utf-16-le") for row in rows])
+            lines = [row.tobytes().decode("utf-16-le", errors="replace") for row in rows]
+            self.variables[name] = np.array(lines)
         else:
             self.variables[name] = self.read(node).T
 

@@ -18,20 +18,22 @@ from ctrlsim._checks import Matrix, is_sparse, suggest
 from ctrlsim.errors import FileError
 from ctrlsim.io import limits
 from ctrlsim.io.atomic import PathLike
+from ctrlsim.io.market import is_market, read_market
+from ctrlsim.io.octave import is_octave, read_octave
 from ctrlsim.io.opening import Unreadable, Variables, existing, reading
-
-_MATRIX_MARKET = b"%%matrixmarket"
 
 
 def binary_format(path: Path) -> str | None:
-    """Tell ``"npz"``, ``"mat"``, ``"hdf5"`` and ``"folder"`` by content; None for all else."""
+    """Tell ``"npz"``, ``"mat"``, ``"hdf5"``, ``"octave"`` and ``"folder"``; else None."""
     if path.is_dir():
         return "folder"
-    head = _head(path)
+    head = head_of(path)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "npz"
     if head[512:516] == b"\x89HDF" or head.startswith(b"MATLAB 7.3"):
         return "hdf5"
+    if is_octave(path, head):
+        return "octave"
     # Version 4 has no mark of its own, but starts with a small integer.
     version_4 = path.suffix.lower() == ".mat" and b"\0" in head[:4]
     marked = head[124:128] in (b"\0\x01IM", b"\x01\0MI") or head.startswith(b"MATLAB 5.0")
@@ -51,6 +53,9 @@ def read_variables(path: PathLike) -> Variables:
     if kind == "npz":
         with reading(path, ".npz file"):
             return _read_npz(path)
+    if kind == "octave":
+        with reading(path, "text file of Octave"):
+            return read_octave(path)
     from ctrlsim.io import matlab
 
     with reading(path, "MAT file"):
@@ -101,16 +106,17 @@ def describe(variables: Variables) -> str:
     return (", ".join(shown) or "nothing") + more
 
 
-def _head(path: Path) -> bytes:
+def head_of(path: Path) -> bytes:
+    """Return enough of a file's first bytes to tell its format."""
     with reading(path, "file"), open(path, "rb") as file:
         return file.read(520)
 
 
 def _not_binary(path: Path) -> str:
-    head = _head(path)
+    head = head_of(path)
     if not head:
         return f"{path} is empty. Save or copy it again."
-    if head.lower().startswith(_MATRIX_MARKET):
+    if is_market(head):
         return f"{path} holds one matrix. Give the folder that holds A, B and E instead."
     if head.startswith(b"version https://git-lfs"):
         return f"{path} is only a Git LFS pointer. Fetch the file itself with: git lfs pull"
@@ -127,7 +133,7 @@ def _read_npz(path: Path) -> Variables:
         if archive.infolist() and not members:
             raise FileError(
                 f"{path} is a zip archive without NumPy arrays. "
-                "If it is a spreadsheet, save it as CSV; if it holds other files, unpack it."
+                "If it is a spreadsheet, load_log reads it as .xlsx or CSV; else unpack it."
             )
         limits.check_limit(len(members), limits.MAX_VARIABLES, "variables", path)
         size = sum(member.file_size for member in members)
@@ -204,8 +210,6 @@ def _read_folder(folder: Path) -> Variables:
 
 
 def _read_matrix(path: Path) -> Matrix:
-    import scipy.io
-
     suffix = path.suffix.lower()
     limits.check_limit(path.stat().st_size, limits.MAX_BYTES, "bytes", path)
     if suffix == ".npz":
@@ -213,11 +217,9 @@ def _read_matrix(path: Path) -> Matrix:
     with gzip.open(path) if suffix == ".gz" else open(path, "rb") as file:
         if suffix == ".npy":
             return read_npy(file)
-        marked = file.read(len(_MATRIX_MARKET)).lower() == _MATRIX_MARKET
+        marked = is_market(file.read(520))
     if not marked:
         if re.search(r"\.(mtx|mm)(\.gz)?$", path.name.lower()):
             raise FileError(f"{path} does not start with %%MatrixMarket.")
         return None
-    entries = scipy.io.mminfo(path)[2]
-    limits.check_limit(entries, limits.MAX_ENTRIES, "entries", path)
-    return scipy.io.mmread(path, spmatrix=False)
+    return read_market(path)

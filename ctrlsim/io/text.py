@@ -1,8 +1,9 @@
-"""Decode a text file as people save it."""
+"""Decode a text file as people save it, and read a number as programs write it."""
 
 from __future__ import annotations
 
 import codecs
+import re
 from pathlib import Path
 
 from ctrlsim.errors import FileError
@@ -17,17 +18,35 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Fortran marks a double's exponent with D, and drops the letter before three digits.
+_FORTRAN = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d+$)|(?<=\d)(?=[+-]\d{3}$)")
+
+
+def to_float(word: str) -> float:
+    """Return the number that a whole word spells, or raise `ValueError`."""
+    if "_" in word:
+        raise ValueError(f"{word!r} is not a number")
+    try:
+        return float(word)
+    except ValueError:
+        word = word.replace("\u2212", "-")
+        return float(_FORTRAN.sub("e", word, count=1) if re.search("[.dDqQ]", word) else word)
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """Return a file's text with plain line ends.
+    """Return a file's text with plain line ends."""
+    limits.check_limit(path.stat().st_size, limits.MAX_TEXT_BYTES, "bytes", path)
+    with reading(path, "text file"):
+        data = path.read_bytes()
+    return decode(data, path, encoding)
+
+
+def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
+    """Return the text of a file's bytes, with plain line ends.
 
     A file that is not Unicode is read as Windows-1252. Digits are the same in every such code
     page, so a wrong guess can garble a name but never a number.
     """
-    limits.check_limit(path.stat().st_size, limits.MAX_TEXT_BYTES, "bytes", path)
-    with reading(path, "text file"):
-        data = path.read_bytes()
     known = encoding or _unicode_form(data)
     try:
         text = data.decode(known or "utf-8")
@@ -40,7 +59,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     # Old DOS programs end a file with Ctrl-Z, and loggers pad theirs with zeros.
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
-        raise FileError(f"{path} is not a text file. Save it as CSV, .mat or .npz.")
+        raise FileError(f"{path} is not a text file. Save it as CSV, .xlsx, .mat or .npz.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -5,15 +5,29 @@
  * -DTIMER     a time event every 0.25 adds 1 to x0 and to `count`; x' = 0 otherwise.
  * -DOWN_START initialisation overwrites the state with the parameters start0 and start1.
  * -DNO_RESET  reset is refused.
+ * -DONCE      the model is a global: a second instance in one library is the first one.
+ * -DENDS      co-simulation ends itself at t = 0.3.
+ * -DFATAL     an input above 1000 is fatal, and any later call aborts the process.
+ * -DSTEPPED   once a completed step finds x0 above 0.5, it asks for an event, which counts.
+ * With FMU_TRACE set, it appends to that file: i, t and f as it is made, terminated and freed.
  * An input above 1000 is an error. Co-simulation takes 200 Runge-Kutta steps a call.
  */
 #include <math.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 enum { TIME, X0, X1, DX0, DX1, U, Y, ANGLE, K, START0, START1, Z, N_REALS };
 enum { COUNT = 20, REVERSED, X_ARRAY, DX_ARRAY };
-enum { OK = 0, FAILED = 3 };
+enum { OK = 0, DISCARD = 2, FAILED = 3, FATAL_STATUS = 4 };
+
+static int dead;
+
+static void trace(char letter) {
+    FILE *file = getenv("FMU_TRACE") ? fopen(getenv("FMU_TRACE"), "a") : NULL;
+    if (dead) abort();
+    if (file) fputc(letter, file), fclose(file);
+}
 
 typedef struct { double v[N_REALS], next; int count, reversed; } State;
 typedef struct { State s; void *environment; void (*log)(void); } Model;
@@ -39,6 +53,10 @@ static void slope(const State *s, const double *x, double *dx) {
 
 static int refresh(Model *m) {
     double *v = m->s.v;
+#ifdef FATAL
+    if (dead) abort();
+    if (v[U] > 1000) return dead = 1, FATAL_STATUS;
+#endif
     if (v[U] > 1000) return complain(m, "the motor has burnt out");
     slope(&m->s, v + X0, v + DX0);
     v[Y] = v[X0] + 2 * v[U];
@@ -54,7 +72,24 @@ static int initialise(State *s) {
     return OK;
 }
 
+static int wants_event(const State *s) {
+#ifdef STEPPED
+    return !s->count && s->v[X0] > 0.5;
+#else
+    return 0;
+#endif
+}
+
+static int has_ended(const State *s) {
+#ifdef ENDS
+    return s->v[TIME] > 0.3 - 1e-9;
+#else
+    return 0;
+#endif
+}
+
 static int event(State *s) {
+    if (wants_event(s)) return ++s->count, 0;
 #ifdef BALL
     if (s->v[X0] <= 0 && s->v[X1] < 0) {
         s->v[X0] = 1e-300;
@@ -83,7 +118,7 @@ static int timed(void) {
 static int advance(Model *m, double t, double span) {
     double *x = m->s.v + X0, h = span / 200, k[4][2], at[2];
     if (fabs(t - m->s.v[TIME]) > 1e-9) return complain(m, "the step does not start at my time");
-    if (refresh(m)) return FAILED;
+    if (refresh(m)) return dead ? FATAL_STATUS : FAILED;
     for (int n = 1; n <= 200; n++) {
         slope(&m->s, x, k[0]);
         for (int stage = 1; stage < 4; stage++) {
@@ -106,7 +141,8 @@ static int reset(Model *m) {
 }
 
 static int reals(Model *m, const unsigned *refs, size_t n, const double *in, double *out) {
-    if (out && refresh(m)) return FAILED;
+    if (dead) abort();
+    if (out && refresh(m)) return dead ? FATAL_STATUS : FAILED;
     for (size_t i = 0; i < n; i++) {
         double *v = m->s.v + (refs[i] == X_ARRAY ? X0 : refs[i] == DX_ARRAY ? DX0 : refs[i]);
         for (int j = 0; j < (refs[i] >= X_ARRAY ? 2 : 1); j++) {
@@ -119,11 +155,23 @@ static int reals(Model *m, const unsigned *refs, size_t n, const double *in, dou
 static int read_reals(Model *m, unsigned ref, double *out) { return reals(m, &ref, 1, NULL, out); }
 
 static Model *create(void *environment, void (*log)(void)) {
+#ifdef ONCE
+    static Model only, *m = &only;
+#else
     Model *m = malloc(sizeof *m);
+#endif
+    trace('i');
     defaults(&m->s);
     m->environment = environment;
     m->log = log;
     return m;
+}
+
+static void destroy(void *m) {
+    trace('f');
+#ifndef ONCE
+    free(m);
+#endif
 }
 
 #define M ((Model *)c)
@@ -142,7 +190,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
                               const fmi2CallbackFunctions *f, Flag visible, Flag logging) {
     return create(f->componentEnvironment, (void (*)(void))f->logger);
 }
-void fmi2FreeInstance(void *c) { free(c); }
+void fmi2FreeInstance(void *c) { destroy(c); }
 F(SetupExperiment)(void *c, Flag a, double b, double t, Flag d, double e) { return S.v[TIME] = t, OK; }
 F(EnterInitializationMode)(void *c) { return OK; }
 F(GetReal)(void *c, const unsigned r[], size_t n, double v[]) { return reals(M, r, n, NULL, v); }
@@ -151,7 +199,12 @@ F(GetInteger)(void *c, const unsigned r[], size_t n, int v[]) { return *v = S.co
 F(GetBoolean)(void *c, const unsigned r[], size_t n, Flag v[]) { return *v = S.reversed, OK; }
 F(SetBoolean)(void *c, const unsigned r[], size_t n, const Flag v[]) { return S.reversed = *v, OK; }
 F(GetDerivatives)(void *c, double v[], size_t n) { return read_reals(M, DX_ARRAY, v); }
-F(DoStep)(void *c, double t, double span, Flag keep) { return advance(M, t, span); }
+F(DoStep)(void *c, double t, double span, Flag keep) {
+    int status = advance(M, t, span);
+    return status ? status : has_ended(&S) ? DISCARD : OK;
+}
+F(GetRealStatus)(void *c, const fmi2StatusKind kind, double *v) { return *v = S.v[TIME], OK; }
+F(GetBooleanStatus)(void *c, const fmi2StatusKind kind, Flag *v) { return *v = has_ended(&S), OK; }
 F(NewDiscreteStates)(void *c, fmi2EventInfo *info) {
     memset(info, 0, sizeof *info);
     info->valuesOfContinuousStatesChanged = event(&S);
@@ -179,7 +232,7 @@ void *fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3String 
                                   fmi3IntermediateUpdateCallback update) {
     return create(environment, (void (*)(void))log);
 }
-void fmi3FreeInstance(void *c) { free(c); }
+void fmi3FreeInstance(void *c) { destroy(c); }
 F(EnterInitializationMode)(void *c, Flag a, double b, double t, Flag d, double e) { return S.v[TIME] = t, OK; }
 F(GetFloat64)(void *c, const unsigned r[], size_t n, double v[], size_t k) { return reals(M, r, n, NULL, v); }
 F(SetFloat64)(void *c, const unsigned r[], size_t n, const double v[], size_t k) { return reals(M, r, n, v, NULL); }
@@ -189,9 +242,11 @@ F(SetBoolean)(void *c, const unsigned r[], size_t n, const Flag v[], size_t k) {
 F(GetContinuousStateDerivatives)(void *c, double v[], size_t n) { return read_reals(M, DX_ARRAY, v); }
 F(DoStep)(void *c, double t, double span, Flag keep, Flag *needs_event, Flag *terminate,
           Flag *early, double *reached) {
-    *needs_event = *terminate = *early = 0;
+    int status = advance(M, t, span);
+    *needs_event = *early = 0;
+    *terminate = has_ended(&S);
     *reached = t + span;
-    return advance(M, t, span);
+    return status;
 }
 F(UpdateDiscreteStates)(void *c, Flag *again, Flag *terminate, Flag *nominals, Flag *changed,
                         Flag *has_next, double *next) {
@@ -205,10 +260,10 @@ F(UpdateDiscreteStates)(void *c, Flag *again, Flag *terminate, Flag *nominals, F
 
 F(ExitInitializationMode)(void *c) { return initialise(&S); }
 F(Reset)(void *c) { return reset(M); }
-F(Terminate)(void *c) { return OK; }
+F(Terminate)(void *c) { return trace('t'), OK; }
 F(EnterEventMode)(void *c) { return OK; }
 F(EnterContinuousTimeMode)(void *c) { return OK; }
-F(CompletedIntegratorStep)(void *c, Flag keep, Flag *wanted, Flag *stop) { return *wanted = *stop = 0, OK; }
+F(CompletedIntegratorStep)(void *c, Flag keep, Flag *wanted, Flag *stop) { return *wanted = wants_event(&S), *stop = 0, OK; }
 F(SetTime)(void *c, double t) { return S.v[TIME] = t, OK; }
 F(SetContinuousStates)(void *c, const double x[], size_t n) { return S.v[X0] = x[0], S.v[X1] = x[1], OK; }
 F(GetContinuousStates)(void *c, double x[], size_t n) { return x[0] = S.v[X0], x[1] = S.v[X1], OK; }

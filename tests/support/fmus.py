@@ -53,7 +53,9 @@ def _compile(version, defines):
 
 def describe(version, interfaces, defines=(), *, states="exact", step=None):
     """Return modelDescription.xml. ``states`` is "exact", "calculated" or "hidden"."""
-    head = "".join(f'<{INTERFACES[name]} modelIdentifier="model"/>' for name in interfaces)
+    flags = 'canBeInstantiatedOnlyOncePerProcess="true" ' * ("ONCE" in defines)
+    flags += 'needsCompletedIntegratorStep="true"' * ("STEPPED" in defines and version == 3)
+    head = "".join(f'<{INTERFACES[name]} modelIdentifier="model" {flags}/>' for name in interfaces)
     if step:
         head += f'<DefaultExperiment stepSize="{step}"/>'
     return (_fmi2 if version == 2 else _fmi3)(head, "BALL" in defines, states)

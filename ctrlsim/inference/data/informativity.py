@@ -6,7 +6,6 @@ is so exactly when ``X`` has a right inverse ``G`` for which ``Y G`` is stable; 
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, suggest
+from ctrlsim._quiet import quiet
 from ctrlsim.errors import InputError
 from ctrlsim.numerics.riccati import RiccatiError, solve_riccati
 from ctrlsim.numerics.stability import describe, growth, is_stable
@@ -22,6 +22,7 @@ ROUTES = ("riccati", "lmi")
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-11
 """Singular values of scaled data below this share of the largest are rounding error."""
+_SCS_INTERRUPTED = -5
 SECOND_OPINION_STATES = 20
 """Clarabel's time grows with the sixth power of the states, so it gets small problems only."""
 
@@ -168,9 +169,13 @@ def solve_quietly(problem: Any, solver: str, **settings: Any) -> None:
     """Run a cvxpy problem for its values alone, which the caller must check."""
     import cvxpy as cp
 
-    with warnings.catch_warnings(), suppress(cp.SolverError):
-        warnings.simplefilter("ignore")
-        problem.solve(solver=solver, **settings)
+    with quiet(), suppress(cp.SolverError):
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
+        solution = chain.solve_via_data(problem, data, solver_opts=settings)
+        # SCS catches Ctrl-C itself, and reports it as a status.
+        if isinstance(solution, dict) and solution["info"]["status_val"] == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        problem.unpack_results(solution, chain, inverse)
 
 
 def _immovable(A: Array, B: Array, dt: float, rounding: float) -> Array:

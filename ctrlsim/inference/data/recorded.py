@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlsim._checks import Array, counted
+from ctrlsim._checks import Array, as_number, counted
 from ctrlsim.errors import InputError
+from ctrlsim.inference.data.conclusion import Inference
 from ctrlsim.inference.data.informativity import (
     EPS,
     Finding,
@@ -22,6 +21,7 @@ from ctrlsim.inference.data.informativity import (
     row_scales,
     triangle,
 )
+from ctrlsim.inference.data.offsets import placed
 from ctrlsim.inference.data.robust import Ellipsoid
 from ctrlsim.inference.data.samples import (
     Records,
@@ -30,104 +30,21 @@ from ctrlsim.inference.data.samples import (
     known_steady_state,
     per_entry,
 )
-from ctrlsim.inference.design import Design
-from ctrlsim.numerics.stability import describe, growth
+from ctrlsim.inference.data.statistical import judge_noisy
+from ctrlsim.numerics.stability import growth
 
 if TYPE_CHECKING:
-    from control import InputOutputSystem
-
     from ctrlsim.io.logs.log import Log
 
 MAX_DIMENSION = {"riccati": 500, "lmi": 60}
 FEW_STATES = 10
 """Up to this many states, data are expected to span them all."""
+_PATTERN = (
+    " The misfit has a pattern: the plant may be nonlinear, or have a delay or states that the log "
+    "lacks."
+)
 CLOSED, OPEN = 1e-6, 1e-2
 """The share of a step that may leave a subspace for it to count as invariant, or as nearly so."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Inference:
-    """What recorded data say about the feedback ``u = u_ss − K (x − x_ss)``.
-
-    Attributes
-    ----------
-    informative : bool or None
-        Whether one gain stabilises every linear system that fits the data; None if undecided.
-    K : ndarray or None
-        The gain, (inputs, states). Beside ``informative=None`` it is only a candidate.
-    reason : str
-        The grounds of the answer, and what it assumes.
-    advice : str
-        What to measure next; empty if nothing is missing.
-    x_ss, u_ss, dt
-        The steady state, given or estimated, and the sampling time.
-    samples : int
-    dimension : int
-        The dimension over which the answer holds. If that is less than the number of states,
-        nothing is claimed about the rest.
-    poles : ndarray or None
-        The fitted closed loop's eigenvalues, worst first.
-    noise : ndarray or None
-        The bound on each state's noise, given or estimated; None for data taken as exact.
-    """
-
-    informative: bool | None
-    K: Array | None
-    reason: str
-    advice: str
-    x_ss: Array
-    u_ss: Array
-    dt: float
-    samples: int
-    dimension: int
-    poles: Array | None
-    noise: Array | None
-    _data: Records
-    _basis: Array | None
-    _proportions: Array | None
-
-    def largest_noise(self) -> float | Array:
-        """Return the largest ``noise`` for which the data are informative; 0 if there is none.
-
-        It is one number, unless ``noise`` was given state by state: then it keeps the proportions.
-        """
-        unit = np.ones(self.x_ss.size) if self._proportions is None else self._proportions
-        data, level = _project(self._data, self._basis), 0.0
-        if rank_of(data.X / row_scales(data.X)) == len(data.X):
-            shape = _shape(self._data, unit, self._basis)
-            level = Ellipsoid(data.X, data.U, data.Y, self.dt, shape).largest()
-        return level if self._proportions is None else level * unit
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the gain as `Design.save` does. No plant checked it, so it is "unchecked"."""
-        self._design().save(path)
-
-    def to_control(self) -> InputOutputSystem:
-        """Return the controller as a python-control system from the state to the input."""
-        return self._design().to_control()
-
-    def _design(self) -> Design:
-        if self.K is None:
-            raise InputError(f"There is no gain to export. {self.reason} {self.advice}".strip())
-        point = (self.x_ss, self.u_ss, self.dt, np.ones(self.x_ss.size))
-        return Design(self.K, *point, method="infer", reason=self.reason, samples=self.samples)
-
-    @property
-    def _answer(self) -> str:
-        answer = {True: "informative", False: "not informative", None: "undecided"}
-        part = f" over {self.dimension} of {self.x_ss.size:,} dimensions"
-        return answer[self.informative] + (part if self.dimension < self.x_ss.size else "")
-
-    def __repr__(self) -> str:
-        gain = "no gain" if self.K is None else f"K {self.K.shape[0]}×{self.K.shape[1]}"
-        return f"<Inference from {counted(self.samples, 'sample')}: {self._answer}, {gain}>"
-
-    def __str__(self) -> str:
-        samples = counted(self.samples, "sample")
-        lines = [f"{self._answer.capitalize()}, from {samples}.", self.reason]
-        if self.poles is not None:
-            lines.append(f"Least stable pole of the fitted loop: {describe(self.poles[0])}.")
-        return "\n".join(filter(None, [*lines, self.advice]))
 
 
 def infer(
@@ -141,6 +58,7 @@ def infer(
     noise: ArrayLike | None = None,
     subspace: bool | None = None,
     route: str = "riccati",
+    confidence: float = 0.99,
 ) -> Inference:
     """Decide whether recorded data are enough to stabilise a plant, and find the gain.
 
@@ -152,19 +70,21 @@ def infer(
     dt : float, optional
         The sampling time; 0 means continuous time. By default the log's, or 0.1.
     x_ss : array_like or "estimate", optional
-        The steady state. By default a journal's own; else 0, but estimated if the data plainly have
-        an offset.
+        The steady state. By default a journal's own; else it is estimated, or 0 if the data lie
+        about 0 and show no offset.
     u_ss : array_like, optional
         The steady input. By default 0 or, with an estimated ``x_ss``, nearest to the mean input.
     noise : float or array_like, optional
-        A bound on each entry of ``Y − A X − B U``: one number, or one a state. By default it is
-        estimated from the misfit of the data, if they show any.
+        A bound on each entry of ``Y − A X − B U``: one number, or one a state; 0 says that the
+        data are exact. By default any misfit is taken for random disturbances and sensor noise.
     subspace : bool, optional
         Whether data that span only some dimensions are judged over those (Proposition 2 of Werner
         and Peherstorfer, 2025). By default they are if there are more than 10 states, and either
         no more samples than states or at most half of the dimensions are spanned.
     route : {"riccati", "lmi"}
         How the gain is found. Either way it is checked outside the solver.
+    confidence : float
+        For random noise: how sure it must be that the gain stabilises, for ``informative=True``.
 
     Returns
     -------
@@ -180,6 +100,8 @@ def infer(
     (True, True)
     """
     check_route(route)
+    if as_number(confidence, "confidence", at_least=0.5) >= 1:
+        raise InputError(f"confidence must be below 1, not {confidence}.")
     records = as_records(X, U, Y, dt)
     n, samples = records.X.shape
     bound = None if noise is None else per_entry(noise, "noise", n)
@@ -187,16 +109,16 @@ def infer(
         raise InputError(f"noise must not be negative, but has {bound.min():g}.")
     if x_ss is None and u_ss is None:
         x_ss, u_ss = known_steady_state(X)
-    unplaced = x_ss is None
-    data, x_ss, u_ss, note = _about_steady_state(records, x_ss, u_ss)
+    point = placed(records, x_ss, u_ss)
+    data, note, exact = point.data, point.note, bound is not None and not bound.any()
     if bound is not None:
         # A state without noise still has rounding error, which keeps the bound definite.
-        bound = np.maximum(bound, 1e-14 * row_scales(data.Y)[:, 0]) if bound.any() else None
+        bound = None if exact else np.maximum(bound, 1e-14 * row_scales(data.Y)[:, 0])
 
     rank = rank_of(data.X / row_scales(data.X))
     if subspace is None:
         subspace = n > FEW_STATES and (2 * rank <= n or samples <= n)
-    basis = None
+    basis = fitted = reached = None
     if rank == n or (subspace and rank):
         _check_dimension(rank, route)
     if subspace and 0 < rank < n:
@@ -204,31 +126,37 @@ def infer(
     elif rank < n:
         reason = f"The states in the data span only {rank} of {n:,} dimensions."
         finding, used = Finding(False, reason), bound
+    elif bound is None and (used := data.apparent_noise()) is not None:
+        finding, reached, fitted, patterned = judge_noisy(data, confidence, route)
+        note += _PATTERN * patterned
     else:
         finding, used = _decide(data, bound, route)
 
     advice = ""
-    if finding.informative and used is None and data.misfit()[1] < 1:
-        advice = "Record more samples, so that a misfit can show."
-        if unplaced and records.far_from_zero():
-            reason = "The states lie far from 0, and no sample is to spare to tell an offset."
+    if finding.informative and basis is None and data.misfit()[1] < 1:
+        # No sample is to spare, so neither noise nor an offset would show.
+        more = "Record more samples, so that a misfit can show."
+        if noise is None:
+            reason = "The gain is a candidate: no sample is to spare, so noise would not show."
+            advice = f"{more} If the numbers are exact, give noise=0."
+        elif point.assumed and (not exact or records.far_from_zero()):
+            reason = "The gain is a candidate: no sample is to spare, so an offset would not show."
+            advice = f"{more} Or give x_ss, even if it is 0."
+        if advice:
             finding = dataclasses.replace(finding, informative=None, reason=reason)
-            advice += " Or give x_ss, even if it is 0."
-        elif noise is None and basis is None:
-            finding, used = _despite_rounding(finding, records, data, route)
-            advice += " Or keep more digits; if the numbers are exact, give noise=0."
-        if finding.informative:
-            note += " No sample is to spare, so noise or a wrong steady state would not show."
+    if finding.informative is None and finding.K is None and basis is None:
+        finding = _with_candidate(finding, data)
     poles = None if finding.K is None else finding.poles
     if finding.informative and not data.U.any():
         note += " The inputs never moved, so the plant is stable without feedback."
+    first = X[0] if isinstance(X, list | tuple) else X
     return Inference(
         informative=finding.informative,
         K=finding.K,
         reason=finding.reason + note,
-        advice="" if finding.informative else advice or _advice(data, basis, rank, finding),
-        x_ss=x_ss,
-        u_ss=u_ss,
+        advice="" if finding.informative else advice or _advice(data, basis, rank, finding, bound),
+        x_ss=point.x_ss,
+        u_ss=point.u_ss,
         dt=records.dt,
         samples=samples,
         dimension=n if basis is None else basis.shape[1],
@@ -237,26 +165,11 @@ def infer(
         _data=data,
         _basis=basis,
         _proportions=bound if np.size(noise) > 1 else None,  # type: ignore[arg-type]
+        confidence=reached,
+        _fitted=fitted,
+        _log=records,
+        _names=(getattr(first, "states", ()), getattr(first, "inputs", ())),
     )
-
-
-def _about_steady_state(
-    records: Records, x_ss: ArrayLike | None, u_ss: ArrayLike | None
-) -> tuple[Records, Array, Array, str]:
-    """Return the data without their steady state, that state, and a remark if it is estimated."""
-    n, p = len(records.X), len(records.U)
-    estimate = isinstance(x_ss, str)
-    if estimate and x_ss != "estimate":
-        raise InputError(f'x_ss must be a vector or "estimate", not {x_ss!r:.40}.')
-    x = np.zeros(n) if estimate or x_ss is None else per_entry(x_ss, "x_ss", n)
-    u = np.zeros(p) if u_ss is None else per_entry(u_ss, "u_ss", p)
-    data = records.shifted(x, u)
-    if estimate or (x_ss is None and data.has_offset()):
-        x, u = records.steady_state(None if u_ss is None else u)
-        return records.without_means(), x, u, " The steady state is estimated from the data."
-    if x_ss is not None and data.has_offset():
-        return data, x, u, " The data have an offset from x_ss and u_ss: check those."
-    return data, x, u, ""
 
 
 def _decide(
@@ -267,7 +180,7 @@ def _decide(
     cost: Array | None = None,
 ) -> tuple[Finding, Array | None]:
     """Judge data whose states span the whole space or ``basis``; return the noise bound used."""
-    small = _project(data, basis)
+    small = data.projected(basis)
     estimated = bound is None
     if estimated:
         bound = data.apparent_noise()
@@ -275,17 +188,14 @@ def _decide(
         precision = data.precision if data.precision > EPS else None
         samples = small.X, small.U, small.Y, data.dt
         return find_gain(*samples, route=route, cost=cost, precision=precision), None
-    fits = Ellipsoid(small.X, small.U, small.Y, data.dt, _shape(data, bound, basis))
+    fits = Ellipsoid(small.X, small.U, small.Y, data.dt, data.noise_shape(bound, basis))
     if fits.smallest > 1 and basis is None and not estimated:
         reason = f"No linear system fits unless the noise is {fits.smallest:.3g} times the bound."
         return Finding(None, reason), bound
     finding = fits.find_gain(1.0, route)
-    if not finding.informative:
-        # The least-squares fit is among the systems that fit, whatever the noise.
-        rows = small.row_space()
-        nominal = find_gain(small.X @ rows.T, small.U @ rows.T, small.Y @ rows.T, data.dt)
-        if nominal.informative is False:
-            return nominal, bound
+    # The least-squares fit is among the systems that fit, whatever the noise.
+    if not finding.informative and (nominal := _nominal(small)).informative is False:
+        return nominal, bound
     if estimated:
         reason = f"{finding.reason} The noise is estimated from the misfit, at {bound.max():.2g}."
         finding = dataclasses.replace(
@@ -294,20 +204,16 @@ def _decide(
     return finding, bound
 
 
-def _despite_rounding(
-    exact: Finding, records: Records, data: Records, route: str
-) -> tuple[Finding, Array | None]:
-    """Judge again data that can show no misfit, with the rounding that their digits show."""
-    samples = np.vstack([data.X, data.U])
-    scales = row_scales(samples)
-    bound = records.rounding(data.Y @ np.linalg.pinv(samples / scales) / scales.T)
-    if not bound.any():
-        return exact, None
-    bound = np.maximum(bound, 1e-14 * row_scales(data.Y)[:, 0])
-    if (finding := _decide(data, bound, route)[0]).informative:
-        return finding, bound
-    reason = "The numbers look rounded, by enough to decide whether the gain stabilises."
-    return dataclasses.replace(exact, informative=None, reason=reason), bound
+def _nominal(data: Records) -> Finding:
+    fit = data.without_misfit()
+    return find_gain(fit.X, fit.U, fit.Y, data.dt)
+
+
+def _with_candidate(finding: Finding, data: Records) -> Finding:
+    if (nominal := _nominal(data)).K is None:
+        return finding
+    reason = f"{finding.reason} The gain is a candidate, which suits the best fit."
+    return Finding(None, reason, nominal.K, nominal.poles)
 
 
 def _over_subspace(
@@ -351,7 +257,9 @@ def _over_subspace(
     return Finding(True if leak < CLOSED else None, reason, K, finding.poles), used, V
 
 
-def _advice(data: Records, basis: Array | None, rank: int, finding: Finding) -> str:
+def _advice(
+    data: Records, basis: Array | None, rank: int, finding: Finding, bound: Array | None
+) -> str:
     """Say which measurement is missing."""
     n, p = len(data.X), len(data.U)
     if basis is None and rank < n:
@@ -362,7 +270,7 @@ def _advice(data: Records, basis: Array | None, rank: int, finding: Finding) -> 
             f"trajectories stay in a subspace. State {np.argmin(np.sum(seen**2, axis=1))} (counted "
             "from 0) moves least on its own. Leave out a state that only repeats others."
         )
-    small = _project(data, basis)
+    small = data.projected(basis)
     X, U = small.X / row_scales(small.X), small.U / row_scales(small.U)
     if (missing := len(X) + p - rank_of(np.vstack([X, U]))) > 0:
         tied = [str(i) for i in range(p) if rank_of(np.vstack([X, U[i]])) == len(X)]
@@ -375,22 +283,15 @@ def _advice(data: Records, basis: Array | None, rank: int, finding: Finding) -> 
         return "Every input was tried, so more data will not help: the plant needs another input."
     if basis is not None:
         return "Record more samples, from the same or another trajectory."
+    if bound is None:
+        return (
+            "Record for longer, or with larger changes of the inputs. If the misfit is curvature, "
+            "stay nearer to the steady state."
+        )
     return (
         "Record larger inputs and states against the noise, or stay nearer to the steady state if "
         "the misfit is curvature. largest_noise() gives the bound that these data bear."
     )
-
-
-def _project(data: Records, basis: Array | None) -> Records:
-    if basis is None:
-        return data
-    return dataclasses.replace(data, X=basis.T @ data.X, Y=basis.T @ data.Y)
-
-
-def _shape(data: Records, bound: Array, basis: Array | None) -> Array:
-    """Return ``Φ`` such that ``W Wᵀ ⪯ Φ`` for all noise whose entries are within ``bound``."""
-    diagonal = data.X.size * bound**2
-    return np.diag(diagonal) if basis is None else basis.T @ (diagonal[:, None] * basis)
 
 
 def _check_dimension(dimension: int, route: str) -> None:

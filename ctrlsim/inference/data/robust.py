@@ -62,14 +62,20 @@ class Ellipsoid:
 
     def find_gain(self, level: float, route: str) -> Finding:
         """Look for one gain that stabilises all the systems that fit at ``level``."""
-        if (Z := self._robust_choice(level, route)) is not None:
-            inverse = (self._inverse + self._free @ Z) @ self._whiten
-            poles = self._rate * np.linalg.eigvals(self.A + self.B @ Z)
-            reason = "One gain stabilises every linear system that fits the data within the noise."
-            return Finding(True, reason, -self._U @ inverse, poles, inverse)
+        if (found := self.checked_gain(level, route)) is not None:
+            return found
         if 0 < CLEARLY * self._limit() < level:
             return Finding(False, "The noise is too large for one gain to serve all that fits.")
         return Finding(None, f"The {route} route found no gain that passes the check of its norm.")
+
+    def checked_gain(self, level: float, route: str) -> Finding | None:
+        """Return such a gain, or None without asking why."""
+        if (Z := self._robust_choice(level, route)) is None:
+            return None
+        inverse = (self._inverse + self._free @ Z) @ self._whiten
+        poles = self._rate * np.linalg.eigvals(self.A + self.B @ Z)
+        reason = "One gain stabilises every linear system that fits the data within the noise."
+        return Finding(True, reason, -self._U @ inverse, poles, inverse)
 
     def largest(self) -> float:
         """Return the largest level, to 1%, with a checked gain; 0 if no system fits within it."""

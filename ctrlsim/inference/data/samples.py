@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,6 +43,8 @@ class Records:
     dt: float
     centred: bool = False
     precision: float = EPS
+    age: Array | None = None
+    """For each sample, how many of those just before it lead up to it."""
 
     def shifted(self, x_ss: Array, u_ss: Array) -> Records:
         """Return the deviations from a steady state."""
@@ -58,7 +60,38 @@ class Records:
         loss = np.max(
             row_scales(self.X) / row_scales(X), where=np.any(X, axis=1, keepdims=True), initial=1
         )
-        return Records(X, U, Y, self.dt, centred, self.precision * float(loss))
+        return Records(X, U, Y, self.dt, centred, self.precision * float(loss), self.age)
+
+    def ages(self) -> Array:
+        """Return ``age``, which is 0 for samples in no order."""
+        return np.zeros(self.X.shape[1], int) if self.age is None else self.age
+
+    def projected(self, basis: Array | None) -> Records:
+        """Return the data in the coordinates of an orthonormal basis."""
+        if basis is None:
+            return self
+        return dataclasses.replace(self, X=basis.T @ self.X, Y=basis.T @ self.Y)
+
+    def noise_shape(self, bound: Array, basis: Array | None) -> Array:
+        """Return ``Φ`` such that ``W Wᵀ ⪯ Φ`` for all noise whose entries are within ``bound``."""
+        diagonal = self.X.size * bound**2
+        return np.diag(diagonal) if basis is None else basis.T @ (diagonal[:, None] * basis)
+
+    def matrices(self) -> tuple[Array, Array]:
+        """Return ``A`` and ``B`` by least squares."""
+        data = np.vstack([self.X, self.U])
+        scales = row_scales(data)
+        fit = np.linalg.lstsq((data / scales).T, self.Y.T, rcond=RANK_TOLERANCE)[0].T / scales.T
+        return fit[:, : len(self.X)], fit[:, len(self.X) :]
+
+    def without_misfit(self) -> Records:
+        """Return few samples that the least-squares fit matches exactly."""
+        rows = self.row_space()
+        return Records(self.X @ rows.T, self.U @ rows.T, self.Y @ rows.T, self.dt)
+
+    def lies_about_zero(self) -> bool:
+        """Tell whether 0 is within the range over which the states move."""
+        return bool((np.abs(self.X.mean(axis=1)) <= 3 * self.X.std(axis=1)).all())
 
     def row_space(self) -> Array:
         """Return orthonormal rows that span those of the states and inputs."""
@@ -83,13 +116,6 @@ class Records:
         # The fewer samples there are to spare, the further the residual may lie below the noise.
         bound = residual * max(1.5 / math.sqrt(spare), 1 / math.sqrt(chdtri(spare, 1 - CHANCE)))
         return np.maximum(bound, 1e-14 * row_scales(self.Y)[:, 0])
-
-    def rounding(self, fit: Array) -> Array:
-        """Bound what visible rounding adds to ``Y − fit [X; U]``, for each state; 0 if none."""
-        x, u, y = map(_rounding, (self.X, self.U, self.Y))
-        if not y.any():
-            return y
-        return y + np.abs(fit) @ np.r_[np.maximum(x, y) if self.dt and x.any() else x, u]
 
     def far_from_zero(self) -> bool:
         """Tell whether some state moves, but by less than a fiftieth of its size."""
@@ -165,7 +191,9 @@ def as_records(X: Any, U: Any, Y: Any, dt: float | None) -> Records:
             )
     _check_size(len(parts[0][0]), sum(part[0].shape[1] for part in parts))
     X, U, Y = (np.hstack(members) for members in zip(*parts, strict=True))
-    return Records(X, U, Y, dt)
+    count = np.arange(X.shape[1])
+    follows = np.r_[False, (X[:, 1:] == Y[:, :-1]).all(axis=0)] & bool(dt)
+    return Records(X, U, Y, dt, age=count - np.maximum.accumulate(np.where(follows, 0, count)))
 
 
 def known_steady_state(X: object) -> tuple[Array | None, Array | None]:
@@ -200,29 +228,6 @@ def _rows_like(first: Log, log: Log, matrix: str) -> Array:
             f"Load each with the same {role}=."
         )
     return getattr(log, matrix)[[places[name] for name in wanted]]
-
-
-def _rounding(M: Array) -> Array:
-    """Return each row's rounding error where the digits show one, and else 0.
-
-    Rounded numbers mostly end at the same digit. Those of an example that was worked by hand have
-    very few digits, or more at each step.
-    """
-    sizes = np.abs(M).max(axis=1)
-    numbers = [[Decimal(repr(v)).normalize().as_tuple() for v in row if v] for row in M.tolist()]
-    most = np.array([max((len(v.digits) for v in row), default=0) for row in numbers])
-    if most.max() > 12:
-        return 2.0**-24 * sizes * np.array_equal(M, M.astype(np.float32))
-    last = [min((int(v.exponent) for v in row), default=0) for row in numbers]
-    full = [
-        len(v.digits) == most[i] or v.exponent == last[i]
-        for i, row in enumerate(numbers)
-        for v in row
-    ]
-    short = most.max() < 3 and (min(last) > -2 or len(full) < 6)
-    if short or np.mean(full) < 0.6:
-        return np.zeros(len(M))
-    return 0.5 * 10.0 ** (np.floor(np.log10(row_scales(M)[:, 0])) + 1 - most) * (sizes > 0)
 
 
 def _centre(M: Array) -> Array:

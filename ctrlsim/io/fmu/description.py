@@ -6,6 +6,7 @@ import math
 import os
 import shutil
 import tempfile
+import threading
 import weakref
 import zipfile
 from collections.abc import Iterable
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 Interface: TypeAlias = Literal["model-exchange", "co-simulation"]
 
+LOADING = threading.RLock()
+"""Held while fmpy loads a library, for which it leaves the working folder for a moment."""
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_DESCRIPTION_BYTES = 2**29
 _REAL_TYPES = ("Real", "Float32", "Float64")
@@ -33,7 +36,8 @@ class FMUFile:
         fmpy = optional_import("fmpy", "fmu", "Reading an FMU")
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"path must name an .fmu file, not {path!r:.80}.")
-        self.path = Path(path).expanduser().absolute()
+        with LOADING:
+            self.path = Path(path).expanduser().absolute()
         self.name = self.path.name
         self._check_archive()
         try:
@@ -47,7 +51,7 @@ class FMUFile:
         if self.version == 1:
             raise FileError(f"{self.name} is FMI 1.0. Export it again as FMI 2 or FMI 3.")
         self._by_name = {variable.name: variable for variable in self.description.modelVariables}
-        self._folder: str | None = None
+        self._shared: Binary | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.path,)
@@ -139,28 +143,53 @@ class FMUFile:
         """Return the continuous states that the FMU declares, in its own order."""
         return [unknown.variable.derivative for unknown in self.description.derivatives]
 
-    def folder(self) -> str:
-        """Unpack the archive, once, into a folder that lasts as long as this object."""
+    def binary(self, interface: Interface) -> Binary:
+        """Return a copy of the FMU that one more instance may use.
+
+        Some FMUs keep their state in globals, so each instance needs a library of its own.
+        """
+        if self.capabilities(interface).canBeInstantiatedOnlyOncePerProcess:
+            return self._unpacked()
+        with LOADING:
+            if self._shared is None or self._shared.fatal:
+                self._shared = self._unpacked()
+            return self._shared
+
+    def require_binary(self) -> None:
+        """Refuse an FMU that this computer cannot run."""
         import fmpy
 
-        if self._folder is None:
-            here = f"binaries/{fmpy.platform if self.version == 2 else fmpy.platform_tuple}/"
-            if not any(name.startswith(here) and name != here for name in self._members):
-                parts = [name.split("/") for name in self._members]
-                built = sorted({p[1] for p in parts if p[0] == "binaries" and len(p) > 2})
-                raise FileError(
-                    f"{self.name} has no binary for this computer ({here[9:-1]}); it has: "
-                    f"{', '.join(built) or 'none'}. Export it for this platform or, if it holds "
-                    "its sources, build it with `fmpy compile`."
-                )
-            folder = tempfile.mkdtemp(prefix="ctrlsim-fmu-")
-            weakref.finalize(self, _remove, folder, os.getpid())
-            try:
-                fmpy.extract(self.path, folder)
-            except Exception as error:
-                raise FileError(f"{self.name} cannot be unpacked: {error}") from error
-            self._folder = folder
-        return self._folder
+        here = f"binaries/{fmpy.platform if self.version == 2 else fmpy.platform_tuple}/"
+        if not any(name.startswith(here) and name != here for name in self._members):
+            parts = [name.split("/") for name in self._members]
+            built = sorted({p[1] for p in parts if p[0] == "binaries" and len(p) > 2})
+            raise FileError(
+                f"{self.name} has no binary for this computer ({here[9:-1]}); it has: "
+                f"{', '.join(built) or 'none'}. Export it for this platform or, if it holds "
+                "its sources, build it with `fmpy compile`."
+            )
+
+    def _unpacked(self) -> Binary:
+        import fmpy
+
+        self.require_binary()
+        binary = Binary()
+        try:
+            fmpy.extract(self.path, binary.folder)
+        except Exception as error:
+            raise FileError(f"{self.name} cannot be unpacked: {error}") from error
+        return binary
+
+
+class Binary:
+    """A folder for an unpacked FMU, which lasts as long as this object.
+
+    After a ``fatal`` error, the standard allows no further call on any of its instances.
+    """
+
+    def __init__(self) -> None:
+        self.folder, self.fatal = tempfile.mkdtemp(prefix="ctrlsim-fmu-"), False
+        weakref.finalize(self, _remove, self.folder, os.getpid())
 
 
 def _remove(folder: str, owner: int) -> None:

@@ -129,7 +129,7 @@ def _state_variables(
         if isinstance(names, Mapping):
             written = [file.variable(name) for name in names.values()]
     if not read or None in read:
-        advice = "" if interface == "model-exchange" else " Name them with load_fmu(..., states=)."
+        advice = "" if interface == "model-exchange" else " Name them: states=, or --states."
         raise PlantError(
             f"{file.name} declares no states, so it cannot be a plant.{advice} "
             "It can still be simulated, with blocks.FMU."
@@ -278,6 +278,10 @@ class _Model:
                     same = signs(middle, path(middle)) == before
                     low, high = (middle, high) if same else (low, middle)
                 return high, path(high), True
+            if fmu.needs_steps:
+                fmu.move(solver.t, solver.y)
+                if fmu.complete_step():
+                    return solver.t, solver.y, True
         return end, solver.y, False
 
 

@@ -9,6 +9,8 @@ import threading
 import weakref
 from collections import deque
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +20,8 @@ from numpy.typing import ArrayLike
 from ctrlsim._checks import Array, as_array
 from ctrlsim.errors import FileError, InputError, PlantError
 from ctrlsim.io.fmu.description import (
+    LOADING,
+    Binary,
     FMUFile,
     Interface,
     is_real,
@@ -30,6 +34,9 @@ if TYPE_CHECKING:
     from fmpy.model_description import ModelVariable
 
 _MAX_EVENT_ITERATIONS = 1000
+_DISCARD, _FATAL, _TERMINATED = 2, 4, 3
+"""The standard's codes: two statuses, and the question whether a model has ended."""
+_ENDED = object()
 StartValues = dict[str, Array | str]
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 _log = logging.getLogger("ctrlsim.fmu")
@@ -111,7 +118,14 @@ class Instance:
         self.exchange = interface == "model-exchange"
         self.n_states = file.description.numberOfContinuousStates
         self.n_indicators = file.description.numberOfEventIndicators
-        self._fmi2 = file.version == 2
+        self._fmi2, self._asked_to_end = file.version == 2, False
+        can = file.capabilities(interface)
+        self.needs_steps = self.exchange and (
+            not can.completedIntegratorStepNotNeeded
+            if self._fmi2 and hasattr(can, "completedIntegratorStepNotNeeded")
+            else can.needsCompletedIntegratorStep
+        )
+        """Whether it must be told of each step of the solver, as for a delay of its own."""
         self._open()
 
     def _open(self) -> None:
@@ -121,39 +135,51 @@ class Instance:
             kind = fmi2.FMU2Model if self.exchange else fmi2.FMU2Slave
         else:
             kind = fmi3.FMU3Model if self.exchange else fmi3.FMU3Slave
-        folder, here = self.file.folder(), os.getcwd()
+        binary = self.file.binary(self.interface)
         _complaints.lines.clear()
-        try:
-            self._fmu = kind(
-                guid=self.file.description.guid,
-                modelIdentifier=self.file.capabilities(self.interface).modelIdentifier,
-                unzipDirectory=folder,
-            )
-            if self._fmi2:
-                self._fmu.instantiate(callbacks=_fmi2_callbacks())
-            else:
-                self._fmu.instantiate(logMessage=_record)
-        except Exception as error:
-            raise FileError(f"{self.file.name} cannot be started: {error}{_said()}") from error
-        finally:
-            os.chdir(here)  # fmpy stays in the binary's folder when loading fails.
-        self.close = weakref.finalize(self, _free, self._fmu, self.file)
-        self._used = self._failed = False
+        with LOADING:
+            here = os.getcwd()
+            try:
+                self._fmu = kind(
+                    guid=self.file.description.guid,
+                    modelIdentifier=self.file.capabilities(self.interface).modelIdentifier,
+                    unzipDirectory=binary.folder,
+                )
+                if self._fmi2:
+                    self._fmu.instantiate(callbacks=_fmi2_callbacks())
+                else:
+                    self._fmu.instantiate(logMessage=_record)
+            except Exception as error:
+                raise FileError(f"{self.file.name} cannot be started: {error}{_said()}") from error
+            finally:
+                os.chdir(here)  # fmpy stays in the binary's folder when loading fails.
+        self._life = _Life(self._fmu, binary)
+        self.close = weakref.finalize(self, self._life.end)
+        self._used = False
 
     def _call(self, function: str, *arguments: object, **options: object) -> Any:
+        life = self._life
+        if life.binary.fatal or not self.close.alive:
+            why = "had a fatal error" if life.binary.fatal else "has been freed, as its run is over"
+            raise PlantError(f"{self.file.name} {why}.")
         try:
             return getattr(self._fmu, function)(*arguments, **options)
         except Exception as error:
-            self._failed = True
-            if getattr(error, "status", 0) == 4:
-                self.close.detach()  # After a fatal error, the standard allows no call at all.
+            status = getattr(error, "status", 0)
+            if function == "doStep" and status == _DISCARD and self._has_ended_itself():
+                return _ENDED
+            life.failed, life.binary.fatal = True, life.binary.fatal or status == _FATAL
             raise PlantError(f"{self.file.name}: {error}{_said()}") from error
+
+    def _has_ended_itself(self) -> bool:
+        """Tell why an FMI 2 model has discarded a step."""
+        return self._fmi2 and bool(self._call("getBooleanStatus", _TERMINATED))
 
     def start(self, time: float, *settings: tuple[Group, Array]) -> EventOutcome:
         """Go back to the FMU's own start, set parameters and then ``settings``, and initialise."""
         if self._used:
             self._reset()
-        self._used = True
+        self._used, self._asked_to_end = True, False
         for name, value in self.parameters.items():
             variable = self.file.variable(name)
             if isinstance(value, str):
@@ -168,15 +194,18 @@ class Instance:
         else:
             self._call("enterInitializationMode", startTime=time)
         self._call("exitInitializationMode")
+        self._life.running = True
         return self._settle() if self.exchange else EventOutcome(False, np.inf, False)
 
     def _reset(self) -> None:
+        life = self._life
         try:
-            if not self._failed:
+            if not (life.failed or life.binary.fatal):
                 self._call("reset")
+                life.running = False
         except PlantError:
             pass  # Many exporters leave reset out; a new instance does as well.
-        if self._failed:
+        if life.failed or life.binary.fatal:
             self.close()
             self._open()
 
@@ -204,7 +233,7 @@ class Instance:
     def step(self, time: float, dt: float) -> bool:
         """Take one step of co-simulation. Return whether the FMU asks to end the run."""
         answer = self._call("doStep", time, dt)
-        return not self._fmi2 and bool(answer[1])
+        return answer is _ENDED or (not self._fmi2 and bool(answer[1]))
 
     def move(self, time: float, x: Array | None) -> None:
         """Set the time and the continuous states of a model-exchange FMU."""
@@ -232,9 +261,15 @@ class Instance:
             self._call(function, values.ctypes.data_as(_DOUBLES), size)
         return values
 
+    def complete_step(self) -> bool:
+        """Say that a solver's step has ended where it was last moved. Return if it wants an event."""
+        answer = self._call("completedIntegratorStep", False)
+        self._asked_to_end |= bool(answer[1])
+        return any(answer)
+
     def event(self, *settings: tuple[Group, Array]) -> EventOutcome:
         """Let the FMU handle an event at the point that it was last moved to."""
-        self._call("completedIntegratorStep", False)
+        self.complete_step()
         self._call("enterEventMode")
         for group, values in settings:
             self.set(group, values)
@@ -246,7 +281,7 @@ class Instance:
             again, terminate, _, jumped, timed, time = self._call(
                 "newDiscreteStates" if self._fmi2 else "updateDiscreteStates"
             )
-            changed |= jumped
+            changed, terminate = changed | jumped, terminate or self._asked_to_end
             if terminate or not again:
                 self._call("enterContinuousTimeMode")
                 return EventOutcome(changed, time if timed else np.inf, terminate)
@@ -255,9 +290,21 @@ class Instance:
         )
 
 
-def _free(fmu: FMU2Model, file: FMUFile) -> None:
-    # `file` is passed so that its folder outlives the binary that was loaded from it.
-    fmu.freeInstance()
+@dataclass
+class _Life:
+    """What the end of an instance needs to know. It keeps the binary's folder until then."""
+
+    fmu: FMU2Model
+    binary: Binary
+    running: bool = False
+    failed: bool = False
+
+    def end(self) -> None:
+        if self.running and not (self.failed or self.binary.fatal):
+            with suppress(Exception):  # The results are in, whatever it answers.
+                self.fmu.terminate()
+        if not self.binary.fatal:
+            self.fmu.freeInstance()
 
 
 def _record(*arguments: Any) -> None:

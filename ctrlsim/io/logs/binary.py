@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ctrlsim._checks import Array, dense
+from ctrlsim._checks import Array, Matrix, dense
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io import limits
+from ctrlsim.io.logs.modelica import is_result, read_result
 from ctrlsim.io.logs.table import Column, Table, is_time, leaf
 from ctrlsim.io.named_arrays import describe, is_numeric, numbers, read_variables
 from ctrlsim.io.opening import Unreadable, Variables
@@ -32,17 +33,46 @@ def read_tables(
         raise InputError(f"samples must be 'rows' or 'columns', not {samples!r}.")
     shared: Variables = {}
     runs: dict[int, Variables] = defaultdict(dict)
-    for key, value in read_variables(path).items():
+    variables = read_variables(path)
+    if is_result(variables):
+        return [read_result(path, variables)]
+    for key, value in variables.items():
         index = _RUN_INDEX.search(key)
         home = shared if index is None else runs[int(index[1])]
         key = _RUN_INDEX.sub("", key, count=1)
         fields = getattr(getattr(value, "dtype", None), "names", None)
         home |= {f"{key}.{field}": value[field] for field in fields} if fields else {key: value}
+    runs = _runs_with_signals(path, shared, runs, time, inputs, named, samples)
     parts = {f" of run {n}": shared | runs[n] for n in sorted(runs)} or {"": shared}
     return [
         _Arrangement(path, part, run).table(time, inputs, named, samples)
         for run, part in parts.items()
     ]
+
+
+def _runs_with_signals(
+    path: Path,
+    shared: Variables,
+    runs: dict[int, Variables],
+    time: str | None,
+    inputs: Sequence[str],
+    named: Sequence[str],
+    samples: str | None,
+) -> dict[int, Variables]:
+    """Leave out the cells and structs, such as notes, that hold no part of the log."""
+    kept = {}
+    for number, own in runs.items():
+        run = _Arrangement(path, shared | own, "")
+        if not all(map(run.meant, inputs)) or not any(run.shapes.values()):
+            continue
+        driving, asked = (
+            [key for name in names for key in run.meant(name)] for names in (inputs, named)
+        )
+        length = run.length(time, driving, asked, samples)
+        if any({length, length - 1} & set(run.shapes.get(key, ())) for key in own):
+            kept[number] = own
+    complete = any(_Arrangement(path, shared, "").shapes.values())
+    return kept if kept or complete else runs
 
 
 class _Arrangement:
@@ -65,6 +95,9 @@ class _Arrangement:
         for key, shape in self.shapes.items():
             # An input has no need of a last sample.
             fits = {length, length - 1} if key in driving else {length}
+            if key not in asked and _is_complex(self.variables[key]):
+                ignored.append(key)
+                continue
             if fits.isdisjoint(shape) or len(shape) > 2:
                 near = any(length / 2 < n < 2 * length for n in shape) and length > 4
                 if key in asked or (near and asked == driving and driving):
@@ -153,3 +186,7 @@ class _Arrangement:
             f"{key}{self.run} in {self.path} has shape {self.shapes[key]}, so its samples may be "
             "its rows or its columns. Say which with --samples (samples= in Python)."
         )
+
+
+def _is_complex(value: Matrix) -> bool:
+    return value.dtype.kind == "c" and bool(abs(value.imag).max())

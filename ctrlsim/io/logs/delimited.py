@@ -8,39 +8,47 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from ctrlsim._checks import Array
+from ctrlsim._checks import Array, counted
 from ctrlsim.errors import FileError, InputError
 from ctrlsim.io import limits
 from ctrlsim.io.logs.cells import is_grouped, is_value, marks_of, tidy, to_numbers, to_seconds
-from ctrlsim.io.logs.table import Column, Table, bare, is_time
+from ctrlsim.io.logs.header import (
+    COMMENT,
+    SAMPLE_COLUMNS,
+    Row,
+    find_header,
+    names_in,
+    with_whole_names,
+)
+from ctrlsim.io.logs.instruments import as_plain_table
+from ctrlsim.io.logs.table import Column, Table, bare
+from ctrlsim.io.logs.workbook import is_workbook, sheet_lines
 from ctrlsim.io.text import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-_SAMPLE_ROWS, _SAMPLE_COLUMNS = 500, 40
-_TIME_UNITS = ("s", "sec", "ms", "min", "h")
+_SAMPLE_ROWS = 500
+_REMARK = re.compile(
+    r"|(comment|note|remark|annotation|event|marker|label|message|status|flag)s?"
+    r"|notiz|kommentar|bemerkung|commentaire|remarque|comentario|nota",
+    re.IGNORECASE,
+)
 _CHUNK = 200_000
 """Cells are turned into numbers this many at a time, as their text takes ten times the memory."""
-_COMMENT = re.compile(r"\s*(#(?!N/?A|[A-Z/0]+[!?]|#{2})|%|//)")
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def read_table(
     path: Path,
-    wanted: Iterable[str] = (),
+    wanted: Sequence[str] = (),
     *,
     delimiter: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Table:
     """Read a CSV file or its like. ``wanted`` are names that help to tell the header's line."""
     if decimal not in (None, ".", ","):
@@ -48,27 +56,36 @@ def read_table(
     delimiter = _NAMED.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
-    lines = read_text(path, encoding).split("\n")
+    if is_workbook(path):
+        lines, delimiter = sheet_lines(path, sheet, wanted), "\t"
+    else:
+        lines = read_text(path, encoding).split("\n")
+        if header is None and (plain := as_plain_table(lines, path)):
+            lines, delimiter = plain, "\t"
     if not any(map(str.strip, lines)):
         raise FileError(f"{path} is empty. Save or copy it again.")
     if declared := re.fullmatch(r'"?sep=(.)"?[;,]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
     delimiter = delimiter or _find_delimiter(lines, path)
     sample = list(itertools.islice(_rows(lines, delimiter, path, header or 1), _SAMPLE_ROWS))
-    title, first = _find_header(sample, {bare(name) for name in wanted}, header, path)
-    names = _names(title, first)
+    sample = [with_whole_names(row, delimiter) for row in sample]
+    title, first = find_header(sample, {bare(name) for name in wanted}, header, path)
+    names = names_in(title, first)
     limits.check_limit(len(names), limits.MAX_SIGNALS, "columns", path)
 
-    def body() -> Iterator[_Row]:
-        return _body(_rows(lines, delimiter, path, first.line), title, len(names), path)
+    def body() -> Iterator[Row]:
+        rows = _without_words(_rows(lines, delimiter, path, first.line), title, path)
+        return _fitted(rows, title, names, len(lines), path)
 
     mark, grouped = (decimal, True) if decimal else _find_decimal(body(), delimiter, path)
-    if table := _tabulate_clean(lines, first.line, names, delimiter, mark, path):
-        return table
-    return _tabulate(body(), names, mark, grouped, path)
+    table = _tabulate_clean(lines, first.line, names, delimiter, mark, path)
+    table = table or _tabulate(body(), names, mark, grouped, path)
+    # OpenModelica and FMPy quote every name, and Modelica writes derivatives as der(x).
+    table.has_events = lines[0].startswith('"time","') or any("der(" in name for name in names)
+    return table
 
 
-def _rows(lines: list[str], delimiter: str, path: Path, start: int = 1) -> Iterator[_Row]:
+def _rows(lines: list[str], delimiter: str, path: Path, start: int = 1) -> Iterator[Row]:
     """Yield the rows that are not blank, from the line numbered ``start``."""
     index = start - 1
     while index < len(lines):
@@ -94,7 +111,7 @@ def _rows(lines: list[str], delimiter: str, path: Path, start: int = 1) -> Itera
             else:
                 index += len(spanned)
         if any(map(str.strip, cells)):
-            yield _Row(number, cells)
+            yield Row(number, cells)
 
 
 def _is_numbers(line: str) -> bool:
@@ -107,7 +124,7 @@ def _find_delimiter(lines: list[str], path: Path) -> str:
     sample = list(itertools.islice(filled, _SAMPLE_ROWS))[-50:]
 
     def score(delimiter: str) -> tuple[float, int]:
-        rows = [row.cells[:_SAMPLE_COLUMNS] for row in _rows(sample, delimiter, path)]
+        rows = [row.cells[:SAMPLE_COLUMNS] for row in _rows(sample, delimiter, path)]
         counts = [sum(map(is_value, cells)) for cells in rows]
         shares = [
             count / sum(1 for cell in cells if cell.strip())
@@ -119,91 +136,13 @@ def _find_delimiter(lines: list[str], path: Path) -> str:
     return max(_DELIMITERS, key=score)
 
 
-def _find_header(
-    sample: list[_Row], wanted: set[str], header: int | None, path: Path
-) -> tuple[_Row | None, _Row]:
-    """Return the row of names, if there is one, and the first row of data."""
-    valued = [_values_in(row.cells[:_SAMPLE_COLUMNS]) for row in sample]
-    data = [i for i, row in enumerate(sample) if valued[i] and not _COMMENT.match(row.cells[0])]
-    if header:
-        data = [i for i in data if i]
-    if not data:
-        raise FileError(
-            f"{path} has no rows of numbers{f' after line {header}' if header else ''}. If its "
-            "columns are parted in an unusual way, give --delimiter (delimiter= in Python)."
-        )
-    if header is not None:
-        return sample[0] if header else None, sample[data[0]]
-    last = data[-50:]
-    counts = Counter(column for i in last for column in valued[i])
-    numeric = {column for column, count in counts.items() if 2 * count > len(last)}
-    full = next((i for i in data if valued[i] >= numeric), data[0])
-
-    def is_names(i: int) -> bool:
-        cells = _uncommented(sample[i].cells)
-        words = {c for c in numeric if c < len(cells) and re.search(r"\w", cells[c])} - valued[i]
-        named = wanted and wanted <= {bare(cell) for cell in cells}
-        return bool(words and (named or words >= numeric - {0})) and not valued[i] & numeric
-
-    end = next((i for i in reversed(range(full)) if is_names(i)), None)
-    if end is None:
-        # Names may be numbers, as in "t,0,1,u". Else there is no header, and all rows are data.
-        above = [i for i in data if i < full and len(sample[i].cells) >= len(sample[full].cells)]
-        if above and re.search(r"[^\W\d]", " ".join(sample[above[-1]].cells)):
-            return sample[above[-1]], sample[full]
-        return None, sample[above[0] if above else full]
-    start = end
-    while start and is_names(start - 1):
-        start -= 1
-
-    def merit(i: int) -> tuple[int, bool, bool, int]:
-        names = [bare(cell) for cell in _uncommented(sample[i].cells)]
-        timed = any(is_time(name) and not name.startswith("sec") for name in names)
-        next_to_data = sample[end].line - sample[i].line == end - i
-        return len(wanted.intersection(names)), timed, next_to_data, -i
-
-    first = next(i for i in data if i > end)
-    return sample[max(range(start, end + 1), key=merit)], sample[first]
-
-
-def _values_in(cells: list[str]) -> set[int]:
-    """Return the columns that have numbers. Among units, as in ``s,1,V``, a 1 is a unit too."""
-    found = {i for i, cell in enumerate(cells) if is_value(cell)}
-    units = cells[0].strip(" []()") in _TIME_UNITS and all(cells[i].strip() == "1" for i in found)
-    return set() if units else found
-
-
-def _uncommented(cells: list[str]) -> list[str]:
-    """Drop the sign that NumPy and others put before a header."""
-    if cells[0].strip() in ("#", "%") and not any(" " in cell for cell in cells[1:]):
-        return cells
-    return [
-        _COMMENT.sub("", cells[0], count=1) if _COMMENT.match(cells[0]) else cells[0],
-        *cells[1:],
-    ]
-
-
-def _names(title: _Row | None, first: _Row) -> list[str]:
-    if title is None:
-        width = max(i for i, cell in enumerate(first.cells) if cell.strip()) + 1
-        return [str(number + 1) for number in range(width)]
-    cells = _uncommented(title.cells)
-    if cells[0] in ("#", "%") and len(cells) > len(first.cells):
-        cells = cells[1:]
-    names = [" ".join(cell.split()) for cell in cells]
-    while not names[-1] and not "".join(first.cells[len(names) - 1 :]).strip():
-        names.pop()
-    # An apostrophe keeps a spreadsheet from taking a name for a formula.
-    return [re.sub(r"^'(?=[=+\-@'])", "", name) for name in names]
-
-
-def _body(rows: Iterator[_Row], title: _Row | None, width: int, path: Path) -> Iterator[_Row]:
-    """Yield the rows of data, each ``width`` cells wide. Words after the last are a footer."""
-    words: _Row | None = None
+def _without_words(rows: Iterator[Row], title: Row | None, path: Path) -> Iterator[Row]:
+    """Yield the rows of data. Words after the last are a footer."""
+    words: Row | None = None
     for row in rows:
         cells = row.cells
         if not cells[0][:1].isdigit():
-            if _COMMENT.match(cells[0]):
+            if COMMENT.match(cells[0]):
                 continue
             if not any(map(is_value, cells)):
                 words = words or row
@@ -215,20 +154,40 @@ def _body(rows: Iterator[_Row], title: _Row | None, width: int, path: Path) -> I
                 f"{path}, line {words.line} {problem}: {' '.join(words.cells)!r:.60}. Remove it, "
                 "give each trajectory a file of its own, or give the header's line with --header."
             )
-        if len(cells) < width:
-            cells = cells + [""] * (width - len(cells))
-        elif len(cells) > width:
-            if "".join(cells[width:]).strip():
-                other = f"the header on line {title.line}" if title else "the first row"
-                raise FileError(
-                    f"{path}, line {row.line} has {len(cells)} cells, but {other} has {width}. "
-                    "If commas are both decimal marks and delimiters, save it with semicolons."
-                )
-            cells = cells[:width]
-        yield _Row(row.line, cells)
+        yield row
 
 
-def _find_decimal(rows: Iterator[_Row], delimiter: str, path: Path) -> tuple[str, bool]:
+def _fitted(
+    rows: Iterator[Row], title: Row | None, names: list[str], unended: int, path: Path
+) -> Iterator[Row]:
+    """Yield each row with one cell a name, or refuse it: cells may have shifted, or be cut short.
+
+    A row may leave out remarks at its end. The last one may also leave out its inputs, unless it
+    is line ``unended``, which has no line end.
+    """
+    width = needed = len(names)
+    while needed > 1 and _REMARK.fullmatch(names[needed - 1]):
+        needed -= 1
+
+    def misfit(row: Row, remedy: str) -> FileError:
+        other = f"the header on line {title.line}" if title else "the first row"
+        cells = counted(len(row.cells), "cell")
+        return FileError(f"{path}, line {row.line} has {cells}, but {other} has {width}. {remedy}")
+
+    short: Row | None = None
+    for row in rows:
+        if short is not None:
+            raise misfit(short, "Fill in the row, or put quotes round a name that has a delimiter.")
+        if "".join(row.cells[width:]).strip():
+            remedy = "If commas are both decimal marks and delimiters, save it with semicolons."
+            raise misfit(row, remedy)
+        short = row if len(row.cells) < needed else None
+        yield Row(row.line, row.cells[:width] + [""] * (width - len(row.cells)))
+    if short is not None and short.line == unended:
+        raise misfit(short, "The file is cut short there: remove that line.")
+
+
+def _find_decimal(rows: Iterator[Row], delimiter: str, path: Path) -> tuple[str, bool]:
     """Return the decimal mark, and whether the other mark is seen to part thousands."""
     votes: Counter[str] = Counter()
     grouped: set[str] = set()
@@ -275,7 +234,7 @@ def _tabulate_clean(
 
 
 def _tabulate(
-    rows: Iterator[_Row], names: Sequence[str], mark: str, grouped: bool, path: Path
+    rows: Iterator[Row], names: Sequence[str], mark: str, grouped: bool, path: Path
 ) -> Table:
     pieces: list[list[Array]] = [[] for _ in names]
     texts: list[dict[int, str]] = [{} for _ in names]

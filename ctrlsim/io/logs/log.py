@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -17,9 +17,11 @@ from ctrlsim.errors import FileError, InputError
 from ctrlsim.io.atomic import PathLike
 from ctrlsim.io.logs.binary import read_tables
 from ctrlsim.io.logs.delimited import read_table
+from ctrlsim.io.logs.resampling import resampled, without_event_rows
 from ctrlsim.io.logs.roles import Roles, assign_roles
 from ctrlsim.io.logs.table import Column, Table
 from ctrlsim.io.logs.timebase import JITTER, restarts, sampling_time
+from ctrlsim.io.logs.workbook import is_workbook
 from ctrlsim.io.named_arrays import binary_format
 from ctrlsim.io.opening import existing
 from ctrlsim.io.record_file import RecordFile, is_journal
@@ -85,9 +87,12 @@ def load_log(
     decimal: str | None = None,
     header: int | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
+    resample: bool | float = False,
 ) -> Log:
-    r"""Read a log from CSV or other delimited text, ``.mat`` or ``.npz``, or a journal's answers.
+    r"""Read a log from CSV or other text, ``.xlsx``, ``.mat`` or ``.npz``, or a journal's answers.
 
+    LabVIEW's ``.lvm``, oscilloscopes' exports and Modelica's results are recognised.
     Where a file can be read in two ways, the error says which option decides.
 
     Parameters
@@ -111,6 +116,11 @@ def load_log(
         For text. By default each is found from the file.
     header : int, optional
         The line that has the names, from 1. With 0 there is none, and columns are "1", "2", …
+    sheet : str, optional
+        The sheet of a workbook. By default, the one that has the named signals.
+    resample : bool or float, optional
+        Interpolate a log with uneven times, gaps or empty cells, at this step. With True the step
+        is ``dt``, or the log's usual one. A long gap starts a new trajectory.
 
     Returns
     -------
@@ -136,7 +146,13 @@ def load_log(
         "decimal": decimal,
         "header": None if header is None else as_count(header, "header"),
         "encoding": encoding,
+        "sheet": sheet,
     }
+    if not isinstance(resample, bool):
+        step = as_number(resample, "resample", above=0)
+        if dt not in (None, step):
+            raise InputError(f"resample is {step:g}, but dt is {dt:g}. Give one of them.")
+        dt = step
     named = [*_split(inputs), *_split(states), *_split(next_states)]
     logs: list[Log] = []
     for one in paths:
@@ -149,7 +165,7 @@ def load_log(
                 )
             logs.append(_from_journal(one))
             continue
-        if binary_format(one):
+        if binary_format(one) and not is_workbook(one):
             clock = None if (time or "").lower() == "none" else time
             tables = read_tables(one, clock, _split(inputs), named, samples)
         else:
@@ -157,7 +173,7 @@ def load_log(
         for table in tables:
             lists = [_split(names, table) for names in (inputs, states, next_states)]
             roles = assign_roles(table, *lists, time=time, trajectory=trajectory)
-            logs.append(_from_table(table, roles, dt))
+            logs.append((_from_resampled if resample else _from_table)(table, roles, dt))
     return logs[0] if len(logs) == 1 else _joined(logs)
 
 
@@ -175,6 +191,13 @@ def _split(names: str | Sequence[str] | None, table: Table | None = None) -> lis
 
 
 def _from_table(table: Table, roles: Roles, dt: float | None) -> Log:
+    unheld = np.empty(0, int)
+    if roles.time and not roles.next_states:
+        _check_numbers(table, [roles.time], np.arange(roles.time.values.size))
+        rows, unheld = without_event_rows(table, roles, roles.time.values)
+        if rows.size < roles.time.values.size:
+            columns, place = {column: column.at(rows) for column in table.columns}, table.where
+            table, roles = _rebuilt(table, roles, columns, lambda row: place(int(rows[row])))
     count = table.columns[0].values.size
     ticks = None if roles.next_states else roles.time or roles.counter
     _check_numbers(table, [ticks] if ticks else [], np.arange(count))
@@ -197,6 +220,40 @@ def _from_table(table: Table, roles: Roles, dt: float | None) -> Log:
             "Leave dt out, or overrule the file with --time none."
         )
 
+    if 2 * unheld.size > steps.size:
+        raise FileError(
+            f"In {table.path}, the inputs jump between most samples. Simulate with an output "
+            "interval that divides their period, or give --resample (resample=True in Python)."
+        )
+    return _assembled(table, roles, starts, np.setdiff1d(steps, unheld), own if dt is None else dt)
+
+
+def _from_resampled(table: Table, roles: Roles, dt: float | None) -> Log:
+    if roles.time is None or roles.next_states:
+        raise InputError(
+            f"{table.path} can be resampled only as a trajectory with a column of time. "
+            "Name that with --time (time= in Python), and leave out the next states."
+        )
+    count = roles.time.values.size
+    _check_numbers(table, [roles.time], np.arange(count))
+    for column in (*roles.states, *roles.inputs):
+        words = [row for row, cell in column.text.items() if cell.lower() not in ("", "nan")]
+        _check_numbers(table, [column], np.array(words, int))
+    starts = _starts(table, roles.trajectory, roles.time, count)
+    columns, starts, dt = resampled(table, roles, roles.time, starts, dt)
+    steps = np.setdiff1d(np.arange(columns[roles.time].values.size - 1), starts - 1)
+    return _assembled(*_rebuilt(table, roles, columns, str), starts, steps, dt)
+
+
+def _rebuilt(
+    table: Table, roles: Roles, columns: dict[Column, Column], where: Callable[[int], str]
+) -> tuple[Table, Roles]:
+    """Return the table and its roles with each column replaced."""
+    table = Table(table.path, list(columns.values()), where, table.dt, table.ignored)
+    return table, roles.among(columns)
+
+
+def _assembled(table: Table, roles: Roles, starts: Array, steps: Array, dt: float | None) -> Log:
     def matrix(columns: list[Column], rows: Array) -> Array:
         return np.array([column.values[rows] for column in columns]).reshape(-1, rows.size)
 
@@ -208,7 +265,7 @@ def _from_table(table: Table, roles: Roles, dt: float | None) -> Log:
         if roles.next_states
         else matrix(roles.states, steps + 1),
         t=None if roles.time is None else roles.time.values,
-        dt=own if dt is None else dt,
+        dt=dt,
         states=tuple(column.name for column in roles.states),
         inputs=tuple(column.name for column in roles.inputs),
         starts=tuple(starts.tolist()),
@@ -245,7 +302,9 @@ def _check_numbers(table: Table, columns: list[Column], rows: Array) -> None:
     row, column = min(faults, key=lambda fault: fault[0])
     cell = column.text.get(row, str(column.values[row])).replace("nan", "NaN")
     advice = "Mend it, cut the log there into two files, or leave the column out with --states."
-    if re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?", cell):
+    if cell in ("", "NaN"):
+        advice = f"{advice} --resample (resample=True in Python) interpolates it."
+    elif re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?", cell):
         advice = "Its marks differ from the other numbers'. Mend it, or give --decimal."
     problem = f"is {cell!r:.40}, where a finite number is needed" if cell else "is empty"
     raise FileError(f"{table.path}, {table.where(row)}: {column.name} {problem}. {advice}")

@@ -12,10 +12,14 @@ from ctrlsim.errors import FileError
 from ctrlsim.io.logs.table import Column, Table, bare, is_time, leaf
 from ctrlsim.io.logs.timebase import is_ramp
 
-_COUNTER = re.compile(r"|#|unnamed: ?0|k|n|i|no\.?|nr\.?|id|idx|index|row|step|tick|sample|scan")
+_COUNTER = re.compile(
+    r"|#|unnamed: ?0|k|n|i|no\.?|nr\.?|id|idx|index|row|step|tick|sample|scan|(.*/)?seq"
+)
 _TRAJECTORY = re.compile(r"(run|traj|trajectory|experiment|episode|trial)([ _]?(id|no|number))?")
 _NEARLY_A_NUMBER = re.compile(r"\W{0,3}(\d[\d\W]*(e[+-]?\d+)?\S{0,8}|nan|inf)", re.IGNORECASE)
 _LEAST_RAMP = 5
+_SAME_PACE = 1e-3
+"""In powers of 1,000: two clocks agree within 0.7%, but for their units."""
 
 
 class Roles(NamedTuple):
@@ -28,6 +32,12 @@ class Roles(NamedTuple):
     counter: Column | None
     trajectory: Column | None
     trusts_time: bool
+
+    def among(self, new: dict[Column, Column]) -> Roles:
+        """Return the same roles for the columns that replace these."""
+        inputs, states, after = ([new[column] for column in group] for group in self[:3])
+        time, counter, label = (column and new[column] for column in self[3:6])
+        return Roles(inputs, states, after, time, counter, label, self.trusts_time)
 
 
 def assign_roles(
@@ -52,20 +62,35 @@ def assign_roles(
         raise FileError(f"{column.name} of {table.path} is named twice. Give each column one role.")
 
     free = [column for column in table.columns if column not in taken]
-    single = [column for column in free if column.group is None]
+    single = [column for column in free if column.group is None and not column.is_spare]
     label = label or next((c for c in single if _TRAJECTORY.fullmatch(leaf(c.name))), None)
-    clocks = [column for column in single if _is_clock(column, single)]
+    clocks = [table.clock] if table.clock else [c for c in single if _is_clock(c, single)]
     if clock is None and trusts_time and clocks:
-        clock = _choose_clock(table, clocks)
+        clock = table.clock or _choose_clock(table, clocks)
     counters = [c for c in single if _COUNTER.fullmatch(bare(c.name)) and _counts(c)]
     if not states:
         spare = {label, *clocks, *counters}
         states = [column for column in free if column not in spare and _is_signal(column)]
+        states = _integrated(states, table) or _distinct(states, [*taken, *clocks])
         _check_unnamed_states(table, states, clock, strict=bool(inputs))
     if after and len(after) != len(states):
         raise FileError(f"{table.path} has {len(states)} states, but {len(after)} next states.")
     counter = counters[0] if counters and trusts_time else None
     return Roles(inputs, states, after, clock, counter, label, trusts_time)
+
+
+def _integrated(columns: list[Column], table: Table) -> list[Column]:
+    """Return the states of a Modelica model: the signals ``x`` that have a ``der(x)``."""
+    matches = (re.fullmatch(r"(.*\.)?der\((.+)\)", column.name) for column in table.columns)
+    names = {(match[1] or "") + match[2] for match in matches if match}
+    found = {c.copy_of or c: c for c in reversed(columns) if c.name in names and not c.is_spare}
+    return list(found.values())[::-1]
+
+
+def _distinct(columns: list[Column], used: list[Column]) -> list[Column]:
+    """Leave out what the file marks as a constant, or as another name for a signal."""
+    sources = {column.copy_of for column in used}
+    return [c for c in columns if not (c.is_spare or c.copy_of or c in sources)]
 
 
 def _one(table: Table, name: str, role: str) -> Column:
@@ -145,9 +170,20 @@ def _check_unnamed_states(
             "if one holds the next states, name it with --next-states."
         )
     for column in states:
-        suspect = clock is None or np.all(np.diff(column.values) == 1)
-        if suspect and column.values.size >= _LEAST_RAMP and is_ramp(column.values):
+        if column.values.size >= _LEAST_RAMP and _may_be_a_clock(column, clock):
             raise FileError(
                 f"In {path}, {column.name!r} rises in equal steps, like a clock. If it is the "
                 f"time, say so with --time (time= in Python). Otherwise: {how}."
             )
+
+
+def _may_be_a_clock(column: Column, clock: Column | None) -> bool:
+    """Beside a known clock, suspect only a row counter, or the same time in another unit."""
+    if clock is None:
+        return is_ramp(column.values)
+    steps, ticks = np.diff(column.values), np.diff(clock.values)
+    if not (steps > 0).all() or not ticks.sum() > 0:
+        return False
+    thousands = np.log10(steps.sum() / ticks.sum()) / 3
+    same_pace = abs(thousands - round(thousands)) < _SAME_PACE
+    return bool((steps == 1).all() or (same_pace and is_ramp(column.values)))

@@ -7,16 +7,19 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from ctrlsim._checks import Array, suggest
 from ctrlsim.errors import FileError
 
 _TIME = re.compile(
-    r"(t|tout|(sim|simulation|elapsed|rel|relative|date)?[ _]?times?([ _]?stamps?)?|elapsed"
-    r"|sec|secs|seconds|zeit|temps|tiempo|tempo|tijd|tid)([ _](s|sec|seconds|ms|us|ns|min|h))?"
+    r"(t|tout|_*(sim|simulation|elapsed|rel|relative|date|unix|epoch|up)?[ _]?times?([ _]?stamps?)?"
+    r"|elapsed|sec|secs|seconds?|millis|milliseconds|micros|microseconds|x_value|x-axis|.*/stamp"
+    r"|zeit|temps|tiempo|tempo|tijd|tid)([ _](s|sec|seconds|ms|us|ns|min|h))?|time[mun]s"
 )
 
 
@@ -34,17 +37,32 @@ class Column:
     group: str | None = None
     is_clock: bool = False
     """Whether the values are dates or times of day, turned into seconds."""
+    is_spare: bool = False
+    """Whether the file says that this is a constant."""
+    copy_of: Column | None = None
+    """The column that the file says this one repeats, perhaps with the other sign."""
+
+    def at(self, rows: Array) -> Column:
+        """Return the column with only these rows, which are in order."""
+        moved = np.searchsorted(rows, list(self.text)).clip(max=rows.size - 1).tolist()
+        text = {k: self.text[i] for i, k in zip(self.text, moved, strict=True) if rows[k] == i}
+        return replace(self, values=self.values[rows], text=text)
 
 
 @dataclass(eq=False)
 class Table:
-    """Columns of equal length. ``where`` names a row as the file has it: ``"line 12"``."""
+    """Columns of equal length. ``where`` names a row as the file has it: ``"line 12"``.
+
+    ``clock`` is the time, if the format says so. ``has_events`` marks a simulator's result.
+    """
 
     path: Path
     columns: list[Column]
     where: Callable[[int], str]
     dt: float | None = None
     ignored: tuple[str, ...] = ()
+    clock: Column | None = None
+    has_events: bool = False
 
     def find(self, name: str) -> list[Column]:
         """Return the columns that a user means by a name, a matrix's name or a pattern."""
@@ -93,7 +111,7 @@ def bare(name: str) -> str:
 
 def leaf(name: str) -> str:
     """Return a bare name without the structs that it lies in."""
-    return bare(name).rpartition(".")[2]
+    return re.split(r"[./](?=.)", bare(name))[-1]
 
 
 def is_time(name: str) -> bool:

@@ -10,6 +10,11 @@ from ctrlsim.io.logs.table import Column, Table
 
 JITTER = 0.01
 """The share by which a step may differ from the others."""
+STAMP_ERROR = 0.02
+"""The share of a step by which times may miss an even clock, as a logger's do."""
+ROUGH = 0.3
+"""A column whose steps mostly agree to this share may be a clock."""
+_RESAMPLE = "--resample (resample=True in Python)"
 
 
 def restarts(t: Array) -> Array:
@@ -45,11 +50,11 @@ def sampling_time(table: Table, time: Column, starts: Array) -> float:
         k = np.argmax(worst if worst.any() else off)
         if steps[k] > 1.5 * usual:
             problem = f"a gap of {steps[k]:g} where the step is {usual:g}"
-            raise refuse(k, problem, "Cut the log there, and give the parts as files of their own.")
+            raise refuse(k, problem, f"Cut the log there into two files, or give {_RESAMPLE}.")
         raise refuse(
             k,
             f"so the sampling is uneven: a step of {steps[k]:g} among steps of {usual:g}",
-            "Resample the log; if only its clock is rough, give --time none and --dt.",
+            f"Give {_RESAMPLE}; if only the clock is rough, give --time none and --dt.",
         )
     # Only as many digits as the first and the last time can vouch for.
     blur = 4 * np.spacing(np.abs(time.values).max()) / steps.sum()
@@ -57,13 +62,20 @@ def sampling_time(table: Table, time: Column, starts: Array) -> float:
 
 
 def is_ramp(values: Array) -> bool:
-    """Tell a column that rises in equal steps, as a clock or a counter does."""
+    """Tell a column that rises in equal steps, as a clock or a counter does, jitter and all."""
     steps = np.diff(values)
-    return bool(steps.size and steps[0] > 0 and np.allclose(steps, steps[0], 1e-6, 0))
+    if not steps.size or not (usual := np.median(steps)) > 0:
+        return False
+    errors = steps / usual - 1
+    near = errors[np.abs(errors) <= ROUGH]
+    if near.size < 0.7 * steps.size or np.mean(steps < 0) > 0.1:
+        return False
+    # A clock's errors jump about, while the steps of a rising state change smoothly.
+    return bool(np.ptp(near) < 1e-6 or np.mean(np.diff(near) ** 2) > np.var(near))
 
 
 def _even_but_for_rounding(t: Array, step: float) -> bool:
-    """Allow times that were written with few digits, as 0.033, 0.067, 0.100."""
+    """Allow times that were written with few digits, as 0.033, 0.067, 0.100, or a little late."""
     unit = 10.0 ** np.floor(np.log10(step / 5))
     while unit > 1e-4 * step and not np.allclose(t / unit, np.round(t / unit), 0, 1e-3):
         unit /= 10
@@ -72,4 +84,5 @@ def _even_but_for_rounding(t: Array, step: float) -> bool:
     count = np.arange(t.size)
     slope, offset = np.polyfit(count, t - t[0], 1)
     miss = np.abs(t - t[0] - offset - slope * count).max()
+    unit = max(unit, STAMP_ERROR * step / 0.6)
     return bool(miss <= 0.6 * unit and abs(slope - step) <= unit)

@@ -157,13 +157,14 @@ def test_the_largest_noise_of_one_sample_has_a_closed_form(dt):
     # The closed loop is y/x ± noise/x: it stays stable while the noise is below its margin.
     y = 0.5 if dt else -1.5
     assert cs.infer([2], [-3], [y], dt=dt).largest_noise() == pytest.approx(1.5, rel=0.011)
-    assert cs.infer([2], [-3], [y], dt=dt, noise=1.4).informative is True
+    assert cs.infer([2], [-3], [y], dt=dt, x_ss=0, noise=1.4).informative is True
     assert cs.infer([2], [-3], [y], dt=dt, noise=1.8).informative is False
 
 
 def test_a_bound_that_the_data_contradict_is_undecided():
     result = cs.infer(*scattered(3, noise=0.1), noise=1e-4)
-    assert (result.informative, result.K) == (None, None)
+    assert result.informative is None
+    assert "candidate" in result.reason
     assert "No linear system fits" in result.reason
 
 
@@ -285,28 +286,19 @@ def minimal(seed):
     return A, B, *trajectory(rng.standard_normal(4), rng.standard_normal(3), A, B)
 
 
-@pytest.mark.parametrize("digits", [2, 3, 6])
-def test_rounding_is_allowed_for_where_no_misfit_can_show_it(digits):
-    answers = []
+def test_data_without_a_spare_sample_give_a_candidate_unless_they_are_said_to_be_exact():
     for seed in range(12):
         A, B, X, U = minimal(seed)
-        result = cs.infer(X.round(digits), U.round(digits))
-        assert not result.informative or radius(A - B @ result.K) < 1
-        answers.append(result.informative)
-    assert all(answers) if digits == 6 else None in answers
-
-
-def test_exact_data_need_no_spare_sample():
-    assert cs.infer(D[0][:, :4].round(3), D[1][:, :3]).informative is True
-    for seed in range(12):
-        *_, X, U = minimal(seed)
-        assert cs.infer(X, U).informative is True
-        assert cs.infer(X.round(2), U.round(2), noise=0).informative is True
+        unsure = cs.infer(X, U)
+        assert unsure.informative is None
+        assert "noise=0" in unsure.advice
+        assert radius(A - B @ unsure.K) < 1
+        assert cs.infer(X, U, noise=0).informative is True
 
 
 def test_an_offset_that_no_spare_sample_can_confirm_is_undecided():
     A, B, X, U = minimal(0)
-    result = cs.infer(X + 300, U)
+    result = cs.infer(X + 300, U, noise=0)
     assert result.informative is None
     assert "x_ss" in result.advice
     assert radius(A - B @ cs.infer(X + 300, U, x_ss=300).K) < 1

@@ -91,7 +91,9 @@ FAULTS = {
     "line 4: x1 is '1,234'.*--decimal": with_cell(2, 1, '"1,234"'),
     "line 6: t goes from 0.3 to 0.5, a gap": text(rows=ROWS[:4] + ROWS[5:]),
     "line 5: t goes from 0.2 to 0.31, so the sampling is uneven": with_cell(3, 0, "0.31"),
-    "line 6: t goes from 0.3 to 0.3, but time must increase": text(rows=ROWS[:4] + ROWS[3:]),
+    "line 6: t goes from 0.3 to 0.3, but time must increase": text(
+        rows=[*ROWS[:4], "0.3,9,9,9,9,9", *ROWS[4:]]
+    ),
     "line 6: the index goes from 3 to 5": with_times([0, 1, 2, 3, *range(5, 13)], ""),
     "line 13: x3 is empty": text(rows=[*ROWS[:-1], "1.1,2.0,3."]),
     "line 5 has words among the numbers": text(rows=[*ROWS[:3], "E,E,E,E,E,E", *ROWS[3:]]),
