@@ -251,7 +251,7 @@ class _Exchange:
         return self.fmu
 
     def reach(self, t: float) -> None:
-        """Tell the FMU that the solver has come this far. Guards are only read on accepted steps."""
+        """Tell the FMU that the solver has come this far. Guards are read on accepted steps."""
         if self.fmu.needs_steps and t > self.reached and self.wanted == np.inf:
             self.reached = t
             if self.fmu.complete_step():

@@ -102,7 +102,7 @@ def test_an_answer_that_octave_saved_as_text_is_taken(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command("ask", "run", "query.mat", "--x-ss", "1,2", "--u-ss", "0", "--dt", "0.1")
     Path("answer.mat").write_text(
-        "# Created by Octave 8.4.0\n# name: y\n# type: matrix\n# rows: 2\n# columns: 1\n 1\n 2\n\n\n"
+        "# Created by Octave 8\n# name: y\n# type: matrix\n# rows: 2\n# columns: 1\n 1\n 2\n\n\n"
         "# name: id\n# type: scalar\n1\n\n\n"
     )
     assert command("tell", "run", "answer.mat").status == 0

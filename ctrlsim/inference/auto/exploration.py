@@ -35,6 +35,7 @@ class Designer:
         self._step: Plan | None = None
         self._failures = 0
         """How many checks have failed."""
+        self._wary = False
         self._unstable = False
         """Whether the plant without feedback has been found wanting."""
 
@@ -76,7 +77,7 @@ class Designer:
             # Nothing was left to learn and yet the gain failed, so what was learned is too coarse.
             model.forget()
         self._goal = math.ceil(tuning.GROWTH * max(model.k, 2))
-        known = model.k
+        known, self._wary = model.k, self._wary or space.k > tuning.TELLING_CHECK
         if not self.probe.options.adjoint and space.k <= tuning.TELLING_CHECK:
             X, MX = space.slow_modes(self.region, tuning.SLOW_MODES)
             n, p = model.B.shape
@@ -130,7 +131,7 @@ class Designer:
         return None if self.model is None or not self.model.k else self.model.subspace()
 
     def _plan(self, projection: Projection) -> Plan:
-        return plan(projection, self.region, self.probe, self.cost)
+        return plan(projection, self.region, self.probe, self.cost, self._wary)
 
     def _conclude(self) -> None:
         """Estimate the margins of the gain that goes to the check."""
@@ -220,10 +221,12 @@ class Designer:
         return self.cost is not None or not self.session.verify
 
     def _has_settled(self, k: int) -> bool:
+        if k > tuning.MOST_BEFORE_CHECK:
+            return self._calm > 0  # a plan now adds many dimensions
         return bool(self._calm >= np.clip(k // tuning.DIMENSIONS_PER_CALM_STEP, *tuning.CALM_STEPS))
 
     def _out_of_patience(self, k: int, step: Plan) -> bool:
-        checked = max(2 * self._goal, tuning.PATIENCE)
+        checked = max(min(2 * self._goal, self._goal + tuning.PATIENCE), tuning.PATIENCE)
         limit = tuning.PATIENCE_UNCHECKED if self._must_converge else checked
         return k >= limit and step.leak != math.inf
 

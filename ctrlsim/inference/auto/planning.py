@@ -38,7 +38,7 @@ class Plan:
     problem: Problem | None = None
 
 
-def plan(model: Projection, region: Region, probe: Probe, cost: Cost | None) -> Plan:
+def plan(model: Projection, region: Region, probe: Probe, cost: Cost | None, wary: bool) -> Plan:
     """Design by LQR on the subspace and its frontier, where the unknown dynamics are a dear lag."""
     k, f = model.H.shape[0], model.F.shape[1]
     fast, slow = _rates(model, region)
@@ -47,7 +47,7 @@ def plan(model: Projection, region: Region, probe: Probe, cost: Cost | None) -> 
     A = np.block([[model.H, np.zeros((k, f))], [model.leak, lag * np.eye(f)]])
     B, basis = np.vstack([model.G, model.spill]), np.hstack([model.V, model.F])
     Q = np.diag(np.r_[np.ones(k), np.full(f, tuning.FRONTIER_COST)])
-    R = _input_prices(model, probe) / slow**2
+    R = _input_prices(model, probe) / slow**2 * (tuning.WARINESS if wary else 1)
     if cost is not None:
         known = cost.projected(probe, basis)
         R = model.inputs.T @ cost.R @ model.inputs

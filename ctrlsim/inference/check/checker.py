@@ -212,6 +212,8 @@ class Checker:
         first = limits.FIRST_SHARES
         share = first[j] if j < len(first) else (1 - sum(first)) / (j * (j - 1))
         share, probes = share * self.session.failure_probability, 1
+        pair = min(LARGEST, math.sqrt(limits.SECOND_PROBE * share) / DENSITY)
+        share *= 1 - limits.SECOND_PROBE
         needed = min(3 * floor, LARGEST)
         while share ** (1 / probes) / DENSITY < needed and probes < limits.MOST_PROBES:
             probes += 1
@@ -219,12 +221,16 @@ class Checker:
             return failed
         for _ in range(probes):
             threshold = min(LARGEST, share ** (1 / probes) / DENSITY)
-            outcome = yield from self._probe(K, threshold, hasty)
+            outcome = yield from self._probe(K, threshold, hasty, pair * (probes == 1))
+            if outcome.halfway:
+                outcome = yield from self._probe(K, pair, hasty, 0.0)
             if outcome.verdict != "verified":
                 break
         return outcome
 
-    def _probe(self, K: Array | None, threshold: float, hasty: bool) -> Asking[Outcome]:
+    def _probe(
+        self, K: Array | None, threshold: float, hasty: bool, fallback: float
+    ) -> Asking[Outcome]:
         """Grow one probe's subspace until the bound is below ``threshold``, or cannot get there."""
         probe, session, found = self.probe, self.session, self.survey or Survey(None)
         stiff = not probe.options.adjoint and (yield from probe.takes_steps())
@@ -233,9 +239,8 @@ class Checker:
         pushes = np.linalg.norm(space.K[: session.u_ss.size] / probe.input_scale[:, None])
         doubt = rms(found.uncertainty(probe)) * math.hypot(1, pushes / math.sqrt(probe.size))
         bend = 0.0 if found.ladder is None else rms(found.ladder.profile().bend)
-        study = Study(
-            space, self.region, threshold, hasty, doubt + self._hidden / limits.BLUR, bend
-        )
+        doubt += self._hidden / limits.BLUR
+        study = Study(space, self.region, threshold, hasty, doubt, bend, fallback)
         while True:
             yield from space.grow(study.steps, study.bound)
             outcome = yield from study.judge()

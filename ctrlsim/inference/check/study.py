@@ -36,6 +36,8 @@ class Outcome:
     """Whether a hasty check gave up on a loop that seems stable, but only just."""
     blur: float = 0.0
     """Where ``mode`` cannot be told from the boundary: by how much it may be beyond it."""
+    halfway: bool = False
+    """Whether the bound, though too large alone, would do beside that of a second probe."""
     strain: float = math.inf
     """For a whole Jacobian: the share of the loop's tolerance that its errors use."""
     neutral: int = 0
@@ -46,7 +48,8 @@ class Study:
     """Reads a growing subspace, and says when to look again.
 
     ``doubt`` is an error of the answers that no query at the probe's step would show, and ``bend``
-    is how much they change if the loop settles a whole scale away.
+    is how much they change if the loop settles a whole scale away. ``fallback`` is the bound that
+    counts as `Outcome.halfway`.
     """
 
     def __init__(
@@ -57,8 +60,9 @@ class Study:
         hasty: bool,
         doubt: float,
         bend: float,
+        fallback: float = 0.0,
     ) -> None:
-        self._doubt, self._bend = doubt, bend
+        self._doubt, self._bend, self._fallback = doubt, bend, fallback
         self.space, self.region, self.threshold, self.hasty = space, region, threshold, hasty
         self.error = doubt + (0.0 if space.probe.options.adjoint else space.probe.error)
         self._adjoint_doubt = " The adjoint may not match the plant." * space.probe.options.adjoint
@@ -128,7 +132,7 @@ class Study:
         if due and not self.measured:
             yield from self._measure(bound.coefficients)
             return (yield from self.judge())
-        if self.total <= self.threshold and self._confirm(H, R, sharper):
+        if self.total <= self.threshold and self._confirm(H, R, sharper, self.threshold):
             text = (
                 f"The linearised loop {self.region.goal}. The chance of this verdict for a loop "
                 f"that fails is at most {space.probe.session.failure_probability:g}."
@@ -136,12 +140,19 @@ class Study:
             return self._outcome("verified", text)
         # An eigenvalue of H that passes close to the boundary amplifies errors only for a while.
         self._swamped = self._swamped + 1 if due and swamped else 0
-        if self._swamped > (0 if last else 2):
-            return self._too_noisy(floor)
+        in_reach = floor < self._fallback / 2 < self.total / 2 and not last
+        if self._swamped > (0 if last else 2) and not in_reach:
+            outcome = self._too_noisy(floor)
+            outcome.halfway = self.total <= self._fallback and self._confirm(
+                H, R, sharper, self._fallback
+            )
+            return outcome
         self._plan(residual, max(self.threshold - floor, 0.1 * self.threshold))
         return None
 
-    def _confirm(self, H: Array, R: Array, sharper: tuple[Array, Array, float] | None) -> bool:
+    def _confirm(
+        self, H: Array, R: Array, sharper: tuple[Array, Array, float] | None, threshold: float
+    ) -> bool:
         """Compute the bound in full: every verdict "verified" comes from here."""
         for Hc, Rc in ([sharper[:2]] if sharper else []) + [(H, R)]:
             eigenvalues = np.linalg.eigvals(Hc)
@@ -150,7 +161,7 @@ class Study:
                     Hc, Rc, self.space.beta, self.region.boundary(eigenvalues)
                 )
                 total = bound.residual + self.error * bound.amplification
-                if total <= self.threshold:
+                if total <= threshold:
                     self.total, self.eigenvalues = total, eigenvalues
                     return True
         self._solve(H)

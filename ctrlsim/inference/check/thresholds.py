@@ -101,6 +101,8 @@ MOST_PROBES = 8
 """With more, the bound on each passes the range in which its probability is known."""
 FIRST_SHARES = (0.7, 0.22)
 """Of the failure probability, for the first two attempts, which are usually the only ones."""
+SECOND_PROBE = 0.03
+"""The part of an attempt's share that is kept for two probes together, should one fall short."""
 MOST_VECTORS, MOST_BYTES = 2000, 1.5e9
 """Where a subspace stops growing."""
 KEPT_STATES = 5000

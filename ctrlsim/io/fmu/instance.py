@@ -262,7 +262,7 @@ class Instance:
         return values
 
     def complete_step(self) -> bool:
-        """Say that a solver's step has ended where it was last moved. Return if it wants an event."""
+        """Say that a solver's step has ended here. Return whether it asks for an event."""
         answer = self._call("completedIntegratorStep", False)
         self._asked_to_end |= bool(answer[1])
         return any(answer)

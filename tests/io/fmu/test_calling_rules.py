@@ -73,7 +73,7 @@ def test_an_fmu_is_told_of_completed_steps_and_gets_the_event_it_asks_for(tmp_pa
 def test_nothing_is_called_after_a_fatal_error(tmp_path, version, dt):
     # The FMU would abort this process.
     path = build_fmu(tmp_path, version, defines=["FATAL"])
-    with pytest.raises(cs.CtrlsimError, match="(?i)fatal"):
+    with pytest.raises(cs.CtrlsimError, match=r"(?i)fatal"):
         cs.simulate(rig(path, dt, 1, 2000), 0.5)
     plant = cs.load_fmu(path, dt, interface="co-simulation" if dt else None)
     before = plant([0.1, 0], [1])
