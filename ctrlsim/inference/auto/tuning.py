@@ -71,7 +71,7 @@ FRONTIER_DECAY = 0.2
 """What leaks to the frontier is taken to fade at this share of the fastest rate seen. Chosen."""
 FRONTIER_COST = 30.0
 """How much dearer a state on the frontier is than one whose future is known. Chosen."""
-WARINESS = 20.0
+WARINESS = 30.0
 """How much dearer the inputs are once a long check has failed: a gentler gain stirs up less of
 what is not known. Chosen on the wake's coarse mesh."""
 OVERLAP = 3.0
