@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -55,6 +55,9 @@ class Saturation(Block):
         lower, upper = bounds or (self.lower, self.upper)
         return np.clip(u, lower, upper)
 
+    def corners(self) -> Mapping[str, Sequence[Signal]]:
+        return {"u": (self.lower, self.upper)}
+
 
 @dataclass(frozen=True, eq=False)
 class DeadZone(Block):
@@ -91,6 +94,12 @@ class DeadZone(Block):
 
     def settle(self, mode: Signal, u: Signal) -> Change | None:
         return change(mode, 1.0 * (u > self.upper) - 1.0 * (u < self.lower))
+
+    def corners(self) -> Mapping[str, Sequence[Signal]]:
+        return {} if self.events else {"u": (self.lower, self.upper)}
+
+    def in_algebraic_loop(self) -> Block:
+        return self.replace(events=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +190,8 @@ class Quantizer(Block):
 
 
 _TRACKING, _STARTING = 0.0, 2.0
+_MET = 1e-9
+"""A loop's gain can magnify the rounding of the instant at which y meets u by this much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,6 +230,10 @@ class RateLimit(Clocked):
         unused = ("derivative", "crossings", "settle") if self.dt else ("update",)
         store(self, **dict.fromkeys(unused))
 
+    def at_rest(self) -> Block:
+        """Return what `trim` takes in this block's place."""
+        return _Settled(self.x0, self.dt, self.offset)
+
     def _fall(self) -> Signal:
         return self.rise if self.fall is None else self.fall
 
@@ -248,9 +263,35 @@ class RateLimit(Clocked):
         self, x: Signal, mode: Signal, u: Signal, u_before: Signal, u_rate: Signal
     ) -> Change | None:
         y = np.where(mode == _TRACKING, u_before, x)
-        reached = np.where(mode == _STARTING, y == u, mode * (y - u) >= 0)
-        met = reached & np.logical_not(jumped(u_before, u))
+        reached = np.where(mode == _STARTING, 1.0 * jumped(y, u) == 0, mode * (y - u) >= 0)
+        # Only while tracking has a jump of u anything to carry y along.
+        met = reached & np.logical_not(
+            jumped(u_before, u) & (abs(y - u) > _MET * (abs(y) + abs(u)))
+        )
         onward = np.where(self._excess(u_rate) > RATE_MARGIN, np.sign(u_rate), _TRACKING)
+        # In an algebraic loop, u's slope under tracking shows only once that has begun.
+        onward = np.where(onward * mode == -1, _TRACKING, onward)
         new_mode = np.where(met, onward, np.where(u < y, -1.0, 1.0))
         new_x = np.where(new_mode == _TRACKING, x, np.where(met, u, y))
         return change(mode, new_mode, x, new_x)
+
+
+@dataclass(frozen=True, eq=False)
+class _Settled(Clocked):
+    """A rate limit in a steady state: ``y = u``, and so is its state."""
+
+    x0: Signal
+    dt: float
+    offset: float
+
+    def __post_init__(self) -> None:
+        store(self, **{"derivative" if self.dt else "update": None})
+
+    def output(self, u: Signal) -> Signal:
+        return u
+
+    def derivative(self, x: Signal, u: Signal) -> Signal:
+        return u - x
+
+    def update(self, x: Signal, u: Signal) -> Signal:
+        return u + 0.0 * x

@@ -62,6 +62,9 @@ class Lookup(Block):
         k, share = _locate(self.points, u, True)
         return _between(self.values[k], self.values[k + 1], share)
 
+    def corners(self) -> Mapping[str, Array]:
+        return {"u": self.points}
+
 
 @dataclass(frozen=True, eq=False)
 class Lookup2D(Block):
@@ -89,6 +92,9 @@ class Lookup2D(Block):
         top = _between(self.values[i, j], self.values[i, j + 1], across)
         bottom = _between(self.values[i + 1, j], self.values[i + 1, j + 1], across)
         return _between(top, bottom, down)
+
+    def corners(self) -> Mapping[str, Array]:
+        return {"u1": self.rows, "u2": self.columns}
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +142,9 @@ class GainSchedule(Block):
     def port_widths(self) -> Mapping[str, int]:
         shape = self._rows.shape
         return dict.fromkeys(self._ports, 1) | ({"y": shape[1], "u": shape[2]} if shape[2:] else {})
+
+    def corners(self) -> Mapping[str, Array]:
+        return dict(zip(self._ports, self._axes, strict=True))
 
     def _on_one(self, u: Signal, schedule: float) -> Signal:
         return self._on_several(u, schedule)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -15,7 +15,7 @@ Named: TypeAlias = dict[str, float | Array]
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """A steady state. Pass it to `linearize` as ``at=``.
+    """A steady state. Pass it to `linearize` as ``at=``, or to `simulate` as ``start=``.
 
     Attributes
     ----------
@@ -27,6 +27,8 @@ class OperatingPoint:
         The time at which a diagram's sources were read.
     residual : float
         The largest error of an equation, relative to the size of its terms.
+    held, delayed : dict
+        In a diagram: the sampled outputs by port, and each dead time with the value that fills it.
     """
 
     x: Array
@@ -37,6 +39,8 @@ class OperatingPoint:
     outputs: Named
     t: float
     residual: float
+    held: Named | None = None
+    delayed: dict[str, tuple[float, float | Array]] = field(default_factory=dict)
 
     def _inputs_for(self, ports: list[str]) -> Named:
         """Return the inputs by name, if ``ports`` has every one that is not zero."""

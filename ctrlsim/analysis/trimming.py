@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import re
 import warnings
@@ -31,6 +32,7 @@ from ctrlsim.plant import DescriptorPlant, Plant, as_plant
 if TYPE_CHECKING:
     from ctrlsim.analysis.linear.ports import Between, Names
 
+_MOST_SETTLINGS = 5
 _WORTH_A_WORD = 1e-6
 """A residual that single precision does not explain: noise, a drift, or no steady state."""
 _TOLERANCE = 1e-6  # loose enough for a simulator in single precision; Newton goes as far as it can
@@ -112,8 +114,10 @@ def trim(
         ports = listed(outputs)
         if not ports and isinstance(hold_y, Mapping):
             ports = list({re.sub(r"\[\d+\]$", "", name): None for name in listed(hold_y)})
-        equations = _of_diagram(Between(system, inputs, ports, t))
+        between = Between(system, inputs, ports, t, resting=True)
+        equations = _of_diagram(between)
     else:
+        between = None
         for_diagrams(inputs=inputs, outputs=outputs, t=t or None)
         equations = _of_plant(as_plant(system), outputs_held=hold_y is not None)
     values, slopes, w, states, drives, results, black_box = equations
@@ -138,7 +142,19 @@ def trim(
 
     if black_box is None:
         w, errors = roots.solve(residual, lambda w: _rows(slopes(w), rows), w, free)
+        for _ in range(_MOST_SETTLINGS):
+            # On the way a block may have changed its mode, and with it its state.
+            if between is None or between.jumped_to is None:
+                break
+            w[free[free < n]] = between.jumped_to[free[free < n]]
+            between.jumped_to = None
+            w, errors = roots.solve(residual, lambda w: _rows(slopes(w), rows), w, free)
+        if between is not None:
+            between.jumped_to = None
         misses, y, spent = residual(w), values(w)[first_input:], False
+        if between is not None and between.jumped_to is not None:
+            misses[:n] = (between.jumped_to - w)[:n]
+            errors[:n] = np.maximum(errors[:n], np.abs(misses[:n]) / state_scales(w[:n]))
     else:
         scales = np.r_[state_scales(w[:n], black_box.scale), input_scales(w[n:])]
         sizes = np.r_[scales[:n], state_scales(targets)]
@@ -161,6 +177,9 @@ def trim(
         for v, layout in zip(vectors, (states, drives, results), strict=True)
     ]
     point = OperatingPoint(*vectors, named[0], named[1], named[2], t, float(errors.max(initial=0)))
+    if between is not None:
+        held, delayed = between.signals(w)
+        point = dataclasses.replace(point, held=held, delayed=delayed)
     worst = int(errors.argmax()) if errors.size else 0
     if point.residual <= (tolerance or (_TOLERANCE if black_box is None or spent else NEARLY)):
         if tolerance is None and point.residual > _WORTH_A_WORD:
@@ -204,7 +223,8 @@ def _of_diagram(system: Between) -> _Equations:
     resting = sp.vstack([mass @ shift, sp.csr_array((system.outputs.size, model.size))])
 
     def values(w: Array) -> Array:
-        model.settle(w)
+        if not np.array_equal((settled := model.settle(w))[: model.h.start], w[: model.h.start]):
+            system.jumped_to = settled
         result = model.evaluate(w)
         result[: model.h.stop] = mass @ (result[: model.h.stop] - shift @ w)
         return result

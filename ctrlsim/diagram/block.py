@@ -8,6 +8,7 @@ import dis
 import inspect
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from types import CodeType
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from ctrlsim._checks import Matrix, suggest
@@ -113,6 +114,8 @@ class Block:
 
     - ``next_edge(t)``: the first time after ``t`` at which the output or its slope jumps, or
       ``math.inf``. The solver stops there.
+    - ``corners()``: for each input at which the output has kinks, their levels, as ``{"u": [0, 1]}``.
+      The solver ends a step at each, and so cannot step over a narrow feature.
     - ``delay_line()``: ``(time, initial)`` for the ``_delayed`` arguments. They do not feed
       through, unless ``time`` is 0.
     - ``crossings(...)``: a number or a sequence. The solver stops just after one of them rises
@@ -127,8 +130,8 @@ class Block:
     The engine writes the arithmetic of a frozen dataclass straight into the diagram's program,
     and sees for itself where it is linear. That covers ``if``, ``min``, ``max``, ``abs``, `math`,
     NumPy's element-wise functions, ``@``, indexing, and parameters that are numbers, strings,
-    tuples or arrays. A global named in capitals counts as a constant. A method that uses anything
-    else is simply called.
+    tuples or arrays. A global named in capitals counts as a constant during one ``run``. A method
+    that uses anything else, or whose trace differs from it at some test points, is simply called.
     """
 
     @property
@@ -208,10 +211,14 @@ def method_of(block: Block, name: str) -> Method | None:
 def parameters_of(method: Method) -> tuple[tuple[str, ...], bool]:
     """Return the names of a method's positional parameters, and whether ``*inputs`` follows."""
     function = getattr(method, "__func__", None)
-    return _parameters(method, 0) if function is None else _cached_parameters(function, 1)
+    return (
+        _parameters(method, 0)
+        if function is None
+        else _cached_parameters(function, 1, getattr(function, "__code__", None))
+    )
 
 
-def _parameters(function: Method, skip: int) -> tuple[tuple[str, ...], bool]:
+def _parameters(function: Method, skip: int, code: object = None) -> tuple[tuple[str, ...], bool]:
     found = list(inspect.signature(function).parameters.values())[skip:]
     names = tuple(p.name for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD)
     return names, any(p.kind == p.VAR_POSITIONAL for p in found)
@@ -220,10 +227,13 @@ def _parameters(function: Method, skip: int) -> tuple[tuple[str, ...], bool]:
 _cached_parameters = lru_cache(maxsize=1024)(_parameters)
 
 
-@lru_cache(maxsize=1024)
 def unused_parameters(function: Method | None) -> frozenset[str]:
     """Return the parameters that a function's body never mentions."""
-    code = getattr(function, "__code__", None)
+    return _unused(getattr(function, "__code__", None))
+
+
+@lru_cache(maxsize=1024)
+def _unused(code: CodeType | None) -> frozenset[str]:
     if code is None or {"locals", "vars", "eval", "exec"}.intersection(code.co_names):
         return frozenset()
     unused = set(code.co_varnames[: code.co_argcount]).difference(code.co_cellvars)
@@ -247,7 +257,8 @@ def _is_port_method(name: str) -> bool:
 
 def _equation_names(block: Block) -> tuple[str, ...]:
     kind: type = type(block)
-    return _equations_of_class(kind)
+    ours = kind.__module__.startswith("ctrlsim.")  # An editor may change any other class.
+    return (_equations_of_class if ours else _equations_of_class.__wrapped__)(kind)
 
 
 @lru_cache(maxsize=1024)

@@ -83,7 +83,7 @@ class Model:
         t: float = 0.0,
     ) -> None:
         diagram = diagram.copy()
-        taps = dict(_inject(diagram, name, f"(input {i})") for i, name in enumerate(inputs))
+        taps = dict(inject(diagram, name, f"(input {i})") for i, name in enumerate(inputs))
         if len(taps) != len(inputs):
             raise WiringError(f"A port is named twice among the inputs {', '.join(inputs)}.")
         with np.errstate(all="ignore"):
@@ -175,12 +175,17 @@ class Model:
         return result
 
     def jacobian(
-        self, v: Array, due: Sequence[bool] | None = None, t: float | None = None
+        self,
+        v: Array,
+        due: Sequence[bool] | None = None,
+        t: float | None = None,
+        careful: bool = False,
     ) -> tuple[LowRank, Matrix | None]:
         """Return the derivative ``J`` of `evaluate` by ``v``, and the sparse ``E`` of its states.
 
         The linearisation is ``E [x'; z⁺] = J[:h.start] v``; None is the identity. ``J`` is exact
-        where blocks are linear or give their Jacobians, and else by central differences.
+        where blocks are linear or give their Jacobians, and else by central differences. ``careful``
+        ones search for their steps, warn of a corner and refuse a jump.
         """
         import scipy.sparse as sp
 
@@ -198,7 +203,7 @@ class Model:
         for group in groups:
             if any(var in varying for call in group for var in call.reads):
                 varying.update(var for call in group for var in call.outs)
-        slopes = LocalSlopes(program.inliner, varying.__contains__, central=True)
+        slopes = LocalSlopes(program.inliner, varying.__contains__, central=True, careful=careful)
         # A state that does not tick stays as it is: it is taken from the columns.
         resting = [node for node in self._discrete if node.dynamics not in updates]
         J = assemble(groups, finals, _states(resting) + wanted, self._columns, slopes)
@@ -250,11 +255,11 @@ def _states(nodes: Iterable[Node]) -> list[Var]:
     return [node.state for node in nodes if node.state]
 
 
-def _inject(diagram: Diagram, name: str, tap: str) -> tuple[str, str]:
+def inject(diagram: Diagram, name: str, tap: str) -> tuple[str, str]:
     """Put an `_Injection` at a port. Return the port's full name, and the new block's."""
     outer, nested, rest = name.partition("/")
     if nested and "." not in outer:
-        port, tap = _inject(inside(diagram, outer), rest, tap)
+        port, tap = inject(inside(diagram, outer), rest, tap)
         subsystem: Any = diagram[outer]  # a copy of its own, whose border may pass through the port
         subsystem.outputs = {
             name: Port(tap, "y") if str(end) == port else end

@@ -118,8 +118,9 @@ class Result:
         designs: dict[str, Any],
         stopped_by: str | None,
         solver: str,
+        end: object = None,
     ) -> None:
-        self._table, self._diagrams = table, diagrams
+        self._table, self._diagrams, self._end = table, diagrams, end
         self.events, self.rewirings, self.designs = events, rewirings, designs
         self.stopped_by, self.solver = stopped_by, solver
 

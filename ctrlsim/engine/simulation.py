@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import signal
 import threading
@@ -24,7 +25,10 @@ from ctrlsim.engine.run.flow import ADAPTIVE, FIXED
 from ctrlsim.engine.run.recorder import NEAR, NotFinite
 from ctrlsim.engine.run.scheduler import Scheduler
 from ctrlsim.engine.solvers.stepper import Settings, StepFailure
+from ctrlsim.engine.start import Start, started
 from ctrlsim.errors import InputError, SimulationError
+
+_USUAL_ATOL = 1e-8
 
 
 class Interrupted(SimulationError, KeyboardInterrupt):
@@ -36,13 +40,15 @@ def simulate(
     t_end: float,
     t_eval: ArrayLike | None = None,
     rtol: float = 1e-6,
-    atol: float = 1e-8,
+    atol: float | None = None,
     *,
     solver: str = "auto",
     step: float | None = None,
     max_step: float | None = None,
     record: Iterable[str] | str | None = None,
     progress: bool | None = None,
+    start: Start | None = None,
+    trace: bool = True,
 ) -> Result:
     """Run a diagram from time 0 to ``t_end``, inclusive. The diagram is not changed.
 
@@ -54,7 +60,8 @@ def simulate(
         The times to record. They do not affect the solution. By default every tick, event and
         solver step is recorded, with enough in between for a smooth plot.
     rtol, atol : float
-        The relative and absolute error allowed in one step.
+        The relative and absolute error allowed in one step. By default the absolute one follows
+        each state's own size, so that units do not matter: a hundredth of ``rtol`` times its peak.
     solver : str
         ``"auto"`` starts with ``"rk45"`` and changes by itself, if the problem is stiff or has a
         mass matrix, to ``"lsoda"`` (small), ``"radau"`` (large, or a DAE) or ``"exact"`` (large and
@@ -62,11 +69,15 @@ def simulate(
     step : float, optional
         The step of a fixed-step solver.
     max_step : float, optional
-        The longest step of an adaptive solver; by default a fiftieth of the run.
+        The longest step; for an adaptive solver by default a fiftieth of the run.
     record : list of str, optional
         The signals to record; by default every output.
     progress : bool, optional
         Whether to show a progress bar; by default on a terminal, once a run has taken a second.
+    start : OperatingPoint or Result, optional
+        Begin, at time 0, in the steady state that `trim` found, or as an earlier run ended.
+    trace : bool
+        False calls every block's methods plainly, for breakpoints and prints in them.
 
     Returns
     -------
@@ -103,7 +114,7 @@ def simulate(
     times = _times(t_eval)
     if times is not None and times.size and times[-1] > t_end * (1 + NEAR):
         raise InputError(f"t_eval goes on to {times[-1]:g}, beyond t_end = {t_end:g}.")
-    simulation = Simulation(
+    simulation = _Once(
         diagram,
         t_eval=times,
         rtol=rtol,
@@ -113,6 +124,8 @@ def simulate(
         max_step=max_step,
         record=record,
         progress=progress,
+        start=start,
+        trace=trace,
     )
     try:
         return simulation.run(t_end)
@@ -131,12 +144,14 @@ class Simulation:
         *,
         t_eval: ArrayLike | None = None,
         rtol: float = 1e-6,
-        atol: float = 1e-8,
+        atol: float | None = None,
         solver: str = "auto",
         step: float | None = None,
         max_step: float | None = None,
         record: Iterable[str] | str | None = None,
         progress: bool | None = None,
+        start: Start | None = None,
+        trace: bool = True,
     ) -> None:
         if not isinstance(diagram, Diagram):
             raise InputError(f"Only a Diagram can be simulated, not {type(diagram).__name__}.")
@@ -151,13 +166,17 @@ class Simulation:
         settings = Settings(
             solver,
             as_number(rtol, "rtol", at_least=2.3e-14),
-            as_number(atol, "atol", above=0),
+            _USUAL_ATOL if atol is None else as_number(atol, "atol", above=0),
             None if step is None else as_number(step, "step", above=0),
             None if max_step is None else as_number(max_step, "max_step", above=0),
+            atol is not None,
+            bool(trace),
         )
         names = None if record is None else [record] if isinstance(record, str) else list(record)
         with np.errstate(all="ignore"):
-            self._scheduler = Scheduler(diagram, settings, names, _times(t_eval))
+            diagram, snapshot = (diagram, None) if start is None else started(diagram, start)
+            self._scheduler = Scheduler(diagram, settings, names, _times(t_eval), snapshot)
+        self._watch_parameters()
         self._progress = progress
         self._failure: str | None = None
 
@@ -204,6 +223,17 @@ class Simulation:
         with self._guarded():
             self._scheduler.intervene(list(edits))
 
+    def __copy__(self) -> Simulation:
+        return copy.deepcopy(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._watch_parameters()
+
+    def _watch_parameters(self) -> None:
+        program = self._scheduler.program
+        program.inliner.frozen.keep_arrays(program.nodes.values())
+
     def __repr__(self) -> str:
         return f"<Simulation at t = {self.t:g}>"
 
@@ -223,6 +253,7 @@ class Simulation:
         with self._guarded(), ExitStack() as stack:
             if self._progress:
                 poll()
+            scheduler.refresh()
             scheduler.advance(until, poll, once)
 
     @contextmanager
@@ -253,6 +284,13 @@ class Simulation:
             internal = isinstance(error, SimulationError | NotFinite | StepFailure)
             cause = error.__cause__ if internal else error
             raise SimulationError(self._failure, self.result) from cause
+
+
+class _Once(Simulation):
+    """A run that nobody can change between its stages."""
+
+    def _watch_parameters(self) -> None:
+        pass
 
 
 @contextmanager

@@ -6,6 +6,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -23,6 +25,8 @@ DENSE_LIMIT = 300
 _NARROW = 12  # up to this many columns, `differences` returns a dense matrix
 _RATIO = 4.0  # between neighbouring steps
 _DOWN, _UP = range(22), range(-1, -9, -1)  # the ladder's rungs
+_CORNER = 1e-3  # a smaller difference between the two sides, beside the slope, is let pass
+_STEEP = 0.2  # no two differences agree better than this at a jump
 _AGREEMENT = 1e-6  # of two neighbouring differences; extrapolation then gains several digits more
 
 
@@ -35,14 +39,18 @@ class _Estimate(NamedTuple):
     size: float
 
 
-def directional(f: Function, x: Array, direction: Array) -> tuple[Array, float]:
+def directional(
+    f: Function, x: Array, direction: Array, what: str = "The plant"
+) -> tuple[Array, float]:
     """Return the derivative of ``f`` at ``x`` along ``direction``, and the step that gave it.
 
     The step walks down, or else up, a geometric ladder until two neighbouring differences
-    agree. The pair that agrees best is extrapolated to step zero.
+    agree. The pair that agrees best is extrapolated to step zero. On a corner, the steeper side
+    counts, with a warning about ``what``; a jump is refused.
     """
     first = 1e-3
     slopes: dict[int, Array | None] = {}
+    sums: dict[int, Array] = {}
     failure: Exception | None = None
 
     def slope(rung: int) -> Array | None:
@@ -50,7 +58,7 @@ def directional(f: Function, x: Array, direction: Array) -> tuple[Array, float]:
         if rung not in slopes:
             try:
                 with np.errstate(all="ignore"):
-                    slopes[rung] = _central(f, x, direction, first / _RATIO**rung)
+                    slopes[rung], sums[rung] = _sides(f, x, direction, first / _RATIO**rung)
             except (CtrlsimError, ArithmeticError, ValueError) as error:
                 slopes[rung], failure = None, error  # the step left the function's domain
         return slopes[rung]
@@ -74,7 +82,43 @@ def directional(f: Function, x: Array, direction: Array) -> tuple[Array, float]:
         raise PlantError(
             f"Cannot take differences at the operating point, with any step: {failure}"
         ) from failure
+    if best.error > _STEEP and _has_no_limit([pair(rung) for rung in _DOWN[6:12]]):
+        raise PlantError(
+            f"{what} jumps at the operating point, or is infinitely steep there, so it has no "
+            "linearisation. Move the point, or smooth the function."
+        )
+    rung = round(math.log(first / best.step, _RATIO))
+    # Half of what the two sides' slopes differ by: curvature shrinks with the step, a corner stays.
+    if _sides_differ(sums, rung, best) and pair(rung + 1) is not None:
+        coarse, fine = (
+            (sums[k] - sums[k + 1]) / (1.5 * first / _RATIO**k) for k in (rung, rung + 1)
+        )
+        corner = (np.abs(fine) > _CORNER * best.size) & (
+            np.abs(coarse - fine) < 0.05 * np.abs(fine)
+        )
+        if corner.any():
+            warnings.warn(
+                f"{what} has a corner at the operating point: the slopes on its two sides differ. "
+                "The steeper one is used.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            half = np.abs(fine + (fine - coarse) / (_RATIO - 1))
+            return best.slope + corner * np.sign(best.slope) * half, best.step
     return best.slope, best.step
+
+
+def _sides_differ(sums: dict[int, Array], rung: int, best: _Estimate) -> bool:
+    return bool(
+        np.abs(sums[rung] - sums[rung + 1]).max(initial=0) > 1.5 * _CORNER * best.size * best.step
+    )
+
+
+def _has_no_limit(estimates: list[_Estimate | None]) -> bool:
+    """Tell a slope that grows by one factor at each shorter step from noise, which is irregular."""
+    sizes = np.array([estimate.size if estimate else 0.0 for estimate in estimates])
+    growth = sizes[1:] / np.where(sizes[:-1] > 0, sizes[:-1], np.inf)
+    return bool(growth.min() > 1.3 and np.ptp(growth) < 0.02 * growth.min())
 
 
 def _walk(estimates: Iterable[_Estimate | None], best: _Estimate | None) -> _Estimate | None:
@@ -136,17 +180,32 @@ def jacobian(f: Function, x: Array, rows: int) -> Matrix:
     return sp.hstack(found, format="csr")
 
 
-def _column(f: Function, x: Array, j: int) -> Array:
+def searched(f: Function, x: Array, what: str) -> Matrix:
+    """Return the Jacobian as `differences` does, but with the best step for each column."""
+    found = (_column(f, x, j, what)[:, None] for j in range(x.size))
+    if x.size <= _NARROW:
+        return np.hstack(list(found))
+    import scipy.sparse as sp
+
+    return sp.hstack([sp.csc_array(column) for column in found], format="csc")
+
+
+def _column(f: Function, x: Array, j: int, what: str = "The plant") -> Array:
     direction = np.zeros(x.size)
     direction[j] = max(abs(x[j]), 1.0)
-    return directional(f, x, direction)[0] / direction[j]
+    return directional(f, x, direction, what)[0] / direction[j]
 
 
 def _central(f: Function, x: Array, direction: Array, step: float) -> Array:
-    slope = (f(x + step * direction) - f(x - step * direction)) / (2 * step)
-    if not np.isfinite(slope).all():
+    return _sides(f, x, direction, step)[0]
+
+
+def _sides(f: Function, x: Array, direction: Array, step: float) -> tuple[Array, Array]:
+    """Return the central difference, and the sum of the two values."""
+    ahead, behind = f(x + step * direction), f(x - step * direction)
+    if not np.isfinite(ahead - behind).all():
         raise FloatingPointError("the function is not finite near it")
-    return slope
+    return (ahead - behind) / (2 * step), ahead + behind
 
 
 def _matrix_free(f: Function, x: Array, rows: int) -> Matrix:

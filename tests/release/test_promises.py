@@ -17,7 +17,8 @@ from support import interface
 import ctrlsim as cs
 
 DATA = Path(__file__).parents[1] / "data"
-CORRECTED = {}
+_OWN_SIZE = {"atol has another default": "1e-8 gave wrong results for small states"}
+CORRECTED = {"ctrlsim.simulate": _OWN_SIZE, "ctrlsim.Simulation": _OWN_SIZE}
 """{name: {fault: reason}}, for the defaults that gave wrong results."""
 
 

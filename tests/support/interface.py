@@ -109,7 +109,8 @@ def broken_calls(old, new):
 def broken_flag(old, new):
     """Return whether a command line that used the flag ``old`` may fail, or mean another thing."""
     fewer_choices = new["choices"] and not set(old["choices"] or [None]) <= set(new["choices"])
-    same = all(old[key] == new[key] for key in ("nargs", "default"))
+    made_optional = old["required"] and (old["nargs"], new["nargs"]) == (None, "?")
+    same = old["default"] == new["default"] and (old["nargs"] == new["nargs"] or made_optional)
     return bool(fewer_choices or not same or new["required"] > old["required"])
 
 

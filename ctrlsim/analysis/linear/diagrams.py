@@ -26,7 +26,7 @@ def linearize_diagram(system: Between, dt: float | None) -> Linearization:
     n, states = model.h.start, system.states.labels()
     if dt is None or (dt == 0 and not timebase(model)):
         dt = timebase(model)
-        J, E = model.jacobian(v)
+        J, E = model.jacobian(v, careful=True)
         kept = np.delete(np.arange(n), _idle(model, v, J))
         blocks = [J.part(r, c) for r in (kept, model.y) for c in (kept, model.u)]
         (A, B, C, D), x = map(_stored, blocks), v[kept]
@@ -138,7 +138,7 @@ def _over_a_period(model: Model, v: Array, dt: float) -> tuple[Array, Array]:
 
     slopes: dict[frozenset[int], Array] = {}
     for due in {frozenset(), *map(frozenset, instants.values())}:
-        J, E = model.jacobian(v, [clock in due for clock in range(len(model.clocks))])
+        J, E = model.jacobian(v, [clock in due for clock in range(len(model.clocks))], careful=True)
         slopes[due] = J.toarray()
         if E is not None:
             if np.linalg.matrix_rank(E.toarray()) < model.h.start:

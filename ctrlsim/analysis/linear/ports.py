@@ -11,7 +11,7 @@ import numpy as np
 from ctrlsim._checks import Array, as_count, as_number
 from ctrlsim.analysis.entries import Entries, Layout
 from ctrlsim.diagram import Block, Connect, Diagram, Matrices, Signal
-from ctrlsim.diagram.block import parameters_of
+from ctrlsim.diagram.block import method_of, parameters_of
 from ctrlsim.diagram.diagram import inside, put
 from ctrlsim.engine.model import Model
 from ctrlsim.errors import InputError
@@ -61,14 +61,30 @@ class Between:
     """
 
     v: Array
+    jumped_to: Array | None = None
+    """Where the blocks last put their own states, instead of the point that they were given."""
     states: Layout
     inputs: Layout
     outputs: Layout
 
-    def __init__(self, diagram: Diagram, inputs: Names, outputs: Names, t: float) -> None:
+    def __init__(
+        self, diagram: Diagram, inputs: Names, outputs: Names, t: float, resting: bool = False
+    ) -> None:
         self._diagram, self._t = diagram.copy(), as_number(t, "t")
         self._inputs, self._outputs = listed(inputs), listed(outputs)
         self._compile()
+        self.dead_times = dict(self.model.delays)
+        forms = ("as_states", "at_rest") if resting else ("as_states",)
+        others = {
+            name: other()
+            for name, node in self.model.program.nodes.items()
+            for form in forms
+            if (other := method_of(node.block, form))
+        }
+        for name, block in others.items():
+            self._swap(name, block)
+        if others:
+            self._compile()
         self.delays = dict(self.model.delays)
         for name in self.delays:
             block = self.model.program.nodes[name].block
@@ -89,6 +105,16 @@ class Between:
         v[: model.h.start] = self.states.filled(v[: model.h.start], x, "x")
         v[model.u] = self.inputs.filled(v[model.u], u, "u")
         self.v = model.settle(v)
+
+    def signals(self, v: Array) -> tuple[dict[str, Signal], dict[str, tuple[float, Signal]]]:
+        """Return the held outputs at a steady state, and each dead time with what fills it."""
+        model = self.model
+        model.evaluate(v)
+        inputs, namespace = model.program.netlist.inputs, model.program.namespace
+        held = {label: v[span] for label, span in model.held.items()}
+        return held, {
+            n: (time, inputs[f"{n}.u"].get(namespace)) for n, time in self.dead_times.items()
+        }
 
     def reshape(self, opened: Names, pade: int | None) -> None:
         """Cut the wires into the ``opened`` ports, and approximate dead time, keeping the point."""

@@ -89,6 +89,18 @@ class Affine:
     def __matmul__(self, other: Any) -> Affine:
         return self.__rmatmul__(other.T)
 
+    def __iadd__(self, other: Any) -> Affine:
+        return self._become(self + other)
+
+    def __isub__(self, other: Any) -> Affine:
+        return self._become(self - other)
+
+    def _become(self, value: Affine) -> Affine:
+        if not self.shape:
+            return value
+        self.M = value.M
+        return self
+
     def __neg__(self) -> Affine:
         return Affine(-self.M, self.shape)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,16 @@ import numpy as np
 from ctrlsim._checks import Matrix, dense
 from ctrlsim.engine.compile.affine import Affine
 from ctrlsim.engine.compile.nodes import Call
-from ctrlsim.engine.compile.sandbox import OutsideCall, sandboxed
+from ctrlsim.engine.compile.sandbox import WATCHER, OutsideCall, sandboxed
 from ctrlsim.engine.compile.symbols import Symbol, Tape, Terms, Untraceable, spell
+from ctrlsim.engine.compile.trust import (
+    Frozen,
+    agree,
+    is_stock,
+    lines_agree,
+    plain_answer,
+    random_value,
+)
 from ctrlsim.engine.compile.variables import Namespace, Var, names_of, offsets, zero_like
 
 MOST_PATHS = 48
@@ -33,6 +42,7 @@ class Inliner:
 
     def __init__(self, namespace: Namespace) -> None:
         self.namespace = namespace
+        self.frozen = Frozen()
         self._lines: dict[Call, list[str]] = {}
         self._slopes: dict[Call, Slopes | None] = {}
 
@@ -40,14 +50,15 @@ class Inliner:
         """Return lines that evaluate ``call`` and store its results."""
         if call not in self._lines:
             lines = None if call.node.tuned else self._inlined(call)
-            if lines is None:
-                self.namespace[call.name] = call.fn
-                spelled = [var.spelled() for var in call.args]
-                for i in call.zeroed:
-                    spelled[i] = "0.0" if call.args[i].scalar else f"zeros({call.args[i].size})"
-                lines = _stored(call, f"{call.name}({', '.join(spelled)})")
-            self._lines[call] = lines
+            self._lines[call] = lines or self._plainly(call)
         return self._lines[call]
+
+    def _plainly(self, call: Call) -> list[str]:
+        self.namespace[call.name] = call.fn
+        spelled = [var.spelled() for var in call.args]
+        for i in call.zeroed:
+            spelled[i] = "0.0" if call.args[i].scalar else f"zeros({call.args[i].size})"
+        return _stored(call, f"{call.name}({', '.join(spelled)})")
 
     def slopes(self, call: Call) -> Slopes | None:
         """Return the constant slopes of an affine equation, and None for any other."""
@@ -57,7 +68,8 @@ class Inliner:
             elif call.narrow:
                 self._inlined(call)
             else:
-                self._slopes[call] = _wide_slopes(call)
+                with self._watched(call):
+                    self._slopes[call] = _wide_slopes(call)
         return self._slopes.setdefault(call, None)
 
     def depends(self, call: Call, var: Var) -> bool:
@@ -79,18 +91,36 @@ class Inliner:
             slopes = None if call.node.dt and call.node.mass is not None else self.slopes(call)
             return slopes and [_assignment(call, [_sum(row) for row in slopes.rows])]
         try:
-            return self._explore(call, [], 0, [MOST_PATHS])
+            with self._watched(call):
+                lines = self._explore(call, [], 0, [MOST_PATHS])
+            if is_stock(call):
+                return lines
+            if lines_agree(call, lines):
+                handler = indented(self._plainly(call))
+                return ["try:", *indented(lines), "except (ArithmeticError, ValueError):", *handler]
         except Exception:  # whatever it was, the plain call is right, or fails with the true error
-            return None
+            pass
+        self._slopes[call] = None
+        return None
+
+    @contextmanager
+    def _watched(self, call: Call) -> Iterator[None]:
+        token = WATCHER.set(None if is_stock(call) else self.frozen.keep_global)
+        try:
+            yield
+        finally:
+            WATCHER.reset(token)
 
     def _explore(self, call: Call, choices: list[bool], done: int, paths: list[int]) -> list[str]:
         """Return the lines after the first ``done`` of the paths that begin with ``choices``."""
         paths[0] -= 1
         if paths[0] < 0:
             raise Untraceable
-        known, tape = len(choices), Tape(list(choices))
+        known, tape = len(choices), Tape(list(choices), strict=not is_stock(call))
 
         def outside() -> None:
+            if tape.strict:
+                raise Untraceable  # the method might ask whether the answer is None
             tape.outside_calls += 1
 
         mode = call.node.extras.get("mode")
@@ -232,5 +262,12 @@ def _wide_slopes(call: Call) -> Slopes | None:
     except Exception:  # it is not affine, or not known to be
         return None
     M = parts[0].M if len(parts) == 1 else Affine.join(parts).M
+    rng = np.random.default_rng(0)
+    for size in () if is_stock(call) else (1.0, 100.0):
+        values = {var: random_value(var, rng, size) for var in call.args}
+        if not agree(
+            M @ np.hstack([*(values[var] for var in starts), 1.0]), plain_answer(call, values)
+        ):
+            return None
     blocks = [(var, M[:, start : start + var.size]) for var, start in starts.items()]
     return Slopes([], [*blocks, (None, M[:, constant:])])

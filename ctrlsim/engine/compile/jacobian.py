@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ctrlsim.engine.compile.netlist import Group, is_loop
 from ctrlsim.engine.compile.nodes import Call
 from ctrlsim.engine.compile.variables import NARROW, Var, offsets, signal
 from ctrlsim.errors import WiringError
-from ctrlsim.numerics.differences import differences
+from ctrlsim.numerics.differences import differences, searched
 from ctrlsim.numerics.lowrank import LowRank
 
 # A row with more entries than this goes to the low-rank term, if there are few such rows.
@@ -134,8 +135,10 @@ def _without_loops(L: Matrix, loops: list[tuple[slice, Group]]) -> Matrix:
 class LocalSlopes:
     """Each equation's derivative at the values in a namespace: exact if possible."""
 
-    def __init__(self, inliner: Inliner, varying: Callable[[Var], bool], central: bool) -> None:
-        self.inliner, self.varying, self.central = inliner, varying, central
+    def __init__(
+        self, inliner: Inliner, varying: Callable[[Var], bool], central: bool, careful: bool = False
+    ) -> None:
+        self.inliner, self.varying, self.central, self.careful = inliner, varying, central, careful
         self.masses: dict[Call, Matrix] = {}  # the E of each update that has given one
 
     def __call__(self, call: Call) -> Slopes:
@@ -189,7 +192,11 @@ class LocalSlopes:
         for var in dict.fromkeys(call.reads):
             if not var.opaque and self.varying(var):
                 point = np.atleast_1d(var.get(namespace))
-                slope = differences(lambda v, var=var: evaluate(var, v), point, self.central)  # type: ignore[misc]
+                f = partial(evaluate, var)
+                if self.careful:
+                    slope = searched(f, point, f"{call.node.name}'s {call.kind}")
+                else:
+                    slope = differences(f, point, self.central)
                 blocks.append((var, slope))
         if any(is_sparse(M) for _, M in blocks) or sum(var.size for var in call.outs) > NARROW:
             return Slopes([], blocks)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 from ctrlsim.diagram import Block, Diagram, Subsystem
@@ -32,8 +32,14 @@ class Netlist:
         The output equations, each after those that feed through to it.
     """
 
-    def __init__(self, diagram: Diagram, states: Mapping[str, Any], widths: dict[str, int]) -> None:
-        self.widths = widths
+    def __init__(
+        self,
+        diagram: Diagram,
+        states: Mapping[str, Any],
+        widths: dict[str, int],
+        in_loops: Container[str] = (),
+    ) -> None:
+        self.widths, self._in_loops = widths, in_loops
         self.outputs: dict[str, Var] = {}
         self.inputs: dict[str, Var] = {}
         self.defaults: list[Var] = []
@@ -62,7 +68,13 @@ class Netlist:
     def widened(self, name: str, block: Block) -> Block:
         """Return the block at the width that its input has turned out to have."""
         widen = method_of(block, "widened") if name in self.widths else None
-        return (widen and widen(self.widths[name])) or block
+        block = (widen and widen(self.widths[name])) or block
+        return block.in_algebraic_loop() if name in self._in_loops else block  # type: ignore[attr-defined]
+
+    def for_loops(self) -> set[str] | None:
+        """Return the blocks that are in an algebraic loop, and have another form for that."""
+        looped = (call.node for group in self.order if is_loop(group) for call in group)
+        return {node.name for node in looped if method_of(node.block, "in_algebraic_loop")} or None
 
     def _declare(self, diagram: Diagram, prefix: str) -> None:
         for name in sorted(diagram.blocks):

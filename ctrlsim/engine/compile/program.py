@@ -72,6 +72,8 @@ class Program:
         widths = dict(widths or {})
         while True:
             self.netlist = Netlist(diagram, states or {}, widths)
+            if (solvable := self.netlist.for_loops()) is not None:
+                self.netlist = Netlist(diagram, states or {}, widths, solvable)
             self.nodes = self.netlist.nodes
             for name, node in self.nodes.items():
                 node.tuned = name in tuned
@@ -218,6 +220,13 @@ class Program:
         """Return a function of ``(t, X)`` that gives the ``wanted`` signals."""
         source = self.function("read", wanted)
         source.add(f"return [{', '.join(var.spelled() for var in wanted)}]")
+        return source.compile()
+
+    def flat_reader(self, wanted: list[Var]) -> Callable[[float, State], tuple[float, ...]]:
+        """Like `reader`, with the signals' entries end to end."""
+        source = self.function("read", wanted)
+        parts = (f"*{var.name}.tolist()" if var.wide else ", ".join(var.names) for var in wanted)
+        source.add(f"return ({', '.join(parts)},)")
         return source.compile()
 
     @cached_property

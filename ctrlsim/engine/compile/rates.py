@@ -25,10 +25,12 @@ class Rates:
     ----------
     time_scale : float
         The length of the run, from which the differences take their step.
+    horizon : float
+        The end of the run, beyond which no source is read.
     """
 
     def __init__(self, program: Program) -> None:
-        self.program, self.time_scale = program, 1.0
+        self.program, self.time_scale, self.horizon = program, 1.0, math.inf
         nodes = [node for node in program.nodes.values() if node.extras]
         self.rates = [pair for node in nodes for pair in node.derived("_rate")]
         self.befores = [pair for node in nodes for pair in node.derived("_before")]
@@ -50,7 +52,9 @@ class Rates:
             return
         program = self.program
         h = (t + max(2.0**-20 * min(self.time_scale, 1.0), 4096 * math.ulp(t))) - t
-        slope = self._tangent(t, X, h) if program.has_mass else program.rhs(t, X)
+        if t + 2 * h > self.horizon >= 2 * h:
+            h = -h
+        slope = self._tangent(t, X, abs(h)) if program.has_mass else program.rhs(t, X)
         samples = [self._read_rates(t, X)]
         for step in (h, 2 * h):
             if program.small:

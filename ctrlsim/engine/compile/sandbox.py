@@ -11,6 +11,7 @@ import builtins
 import dis
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cached_property, lru_cache, reduce
 from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any
@@ -30,6 +31,8 @@ _FORBIDDEN = frozenset(
     )
 )
 LONGEST_TUPLE = 100
+WATCHER: ContextVar[Callable[[dict[str, Any], str], None] | None] = ContextVar("note", default=None)
+"""Is told of each global that a method reads."""
 
 
 class OutsideCall:
@@ -59,16 +62,24 @@ def _is_plain(code: CodeType) -> bool:
     )
 
 
-@lru_cache(maxsize=1024)
 def _rebuilt(function: Any) -> FunctionType:
     if not isinstance(function, FunctionType) or not _is_plain(function.__code__):
         raise Untraceable
+    if not function.__module__ or not function.__module__.startswith("ctrlsim."):
+        return _twin(function)  # An editor may have given it other code since.
+    return _kept_twin(function)
+
+
+def _twin(function: FunctionType) -> FunctionType:
     # Modules are all that a closure may hold: anything else in it could be rebound.
     cells = tuple(CellType(_module(cell.cell_contents)) for cell in function.__closure__ or ())
     defaults = _constant(function.__defaults__)
     twin = FunctionType(function.__code__, _Globals(function.__globals__), None, defaults, cells)
     twin.__kwdefaults__ = {k: _constant(v) for k, v in (function.__kwdefaults__ or {}).items()}
     return twin
+
+
+_kept_twin = lru_cache(maxsize=1024)(_twin)
 
 
 def _constant(value: Any) -> Any:
@@ -98,6 +109,8 @@ class _Globals(dict[str, Any]):
         if name not in self.real:
             return _BUILTINS[name] if name in _BUILTINS else refuse()
         value = self.real[name]
+        if (note := WATCHER.get()) is not None:
+            note(self.real, name)
         if id(value) in _IMPORTED:
             return _IMPORTED[id(value)]
         if isinstance(value, FunctionType):

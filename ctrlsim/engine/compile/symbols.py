@@ -21,10 +21,13 @@ class Untraceable(Exception):
 
 
 class Tape:
-    """One path through a method: its lines, and the way that it took at each ``if``."""
+    """One path through a method: its lines, and the way that it took at each ``if``.
 
-    def __init__(self, choices: list[bool]) -> None:
-        self.choices = choices
+    A ``strict`` one raises wherever Python's numbers and NumPy's part ways, as in 1 / 0.
+    """
+
+    def __init__(self, choices: list[bool], strict: bool = False) -> None:
+        self.choices, self.strict = choices, strict
         self.lines: list[str] = []
         self.forks: list[tuple[int, str]] = []  # how many lines came before, and the condition
         self.operations = 0
@@ -108,6 +111,8 @@ class Symbol:
         return self.terms and {key: factor * value for key, value in self.terms.items()}
 
     def _combined(self, other: Any, sign: float, code: str) -> Symbol:
+        if self.tape.strict and not (self.is_float or getattr(other, "is_float", True)):
+            raise Untraceable  # NumPy's truth values do not add as Python's do
         theirs = other.terms if isinstance(other, Symbol) else {None: float(other)}
         terms = None
         if self.terms and theirs:
@@ -163,12 +168,23 @@ class Symbol:
         if isinstance(other, np.ndarray):
             return NotImplemented
         a, b = spell(other), self.kept()
+        if self.tape.strict:
+            return self.derive(f"({a} / {b})")
         return self.derive(f"({a} / {b} if {b} else np_divide({a}, {b}))")
 
     def __pow__(self, other: Any) -> Any:
         if isinstance(other, _NUMBERS) and other == 2:
             return self.derive(f"({self.kept()} * {self.code})", is_float=self.is_float)
-        return _binary("np_power({}, {})")(self, other)
+        return self._power(other, swap=False)
+
+    def __rpow__(self, other: Any) -> Any:
+        return self._power(other, swap=True)
+
+    def _power(self, other: Any, swap: bool) -> Any:
+        if not (self.is_float or isinstance(other, float) or getattr(other, "is_float", False)):
+            raise Untraceable  # a power of whole numbers has all its digits
+        pattern = "math_pow({}, {})" if self.tape.strict else "np_power({}, {})"
+        return _binary(pattern, swap=swap)(self, other)
 
     def __neg__(self) -> Symbol:
         return self.derive(f"(-{self.code})", self._scaled(-1.0), is_float=self.is_float)
@@ -182,7 +198,6 @@ class Symbol:
     def __bool__(self) -> bool:
         return self.tape.decide(self.code)
 
-    __rpow__ = _binary("np_power({}, {})", swap=True)
     __mod__, __rmod__ = _binary("({} % {})"), _binary("({} % {})", swap=True)
     __floordiv__ = _binary("({} // {})")
     __and__ = __rand__ = _binary("({} & {})", is_float=False)

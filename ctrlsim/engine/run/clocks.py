@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -60,13 +60,13 @@ class Clocks:
             if ticks:
                 self.coming[clock] += self.periods[clock]
 
-    def follow(self, old: Clocks, t: float) -> None:
-        """Go on from the clocks as they were before an edit at ``t``. A new one ticks after it."""
+    def follow(self, old: Mapping[tuple[float, float], int], t: float) -> None:
+        """Go on from the ticks that were next at ``t``. A clock that is new ticks after it."""
         now = math.floor(Fraction(t * (1 + SAME)) * self.per_second)
         for timing, clock in self.index.items():
             period, offset = self.periods[clock], self.offsets[clock]
             passed = max(0, (now - offset) // period + 1)
-            ticks = old.tick(old.index[timing]) if timing in old.index else passed
+            ticks = old.get(timing, passed)
             self.coming[clock] = offset + period * ticks
 
 

@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.run.clocks import SAME
 from ctrlsim.engine.solvers.stepper import Settings
+from ctrlsim.engine.solvers.tolerance import OF_PEAK
 from ctrlsim.errors import SimulationError
 
 # Chebyshev points, ends first, for polynomials of degree 5.
 POINTS = tuple((1 - math.cos(k * math.pi / 5)) / 2 for k in (0, 5, 2, 3, 1, 4))
 # A kink grows smoother each time round a loop. After this many, error control can cope alone.
 GENERATIONS = 3
+# A smaller signal may be the rounding of a difference, which no polynomial follows.
+NOISE = 1e-15
 
 Piece = tuple[float, float, list[Any]]
 """A start, a length, and the divided differences at `POINTS`."""
@@ -31,6 +34,20 @@ class Line:
         self.pieces: list[Piece] = [(0.0, 1.0, [initial])]
         self.breaks: deque[tuple[float, int]] = deque()  # when each went in, and its generation
         self.floor = -math.inf  # the last break that has come out
+        self.peak = 0.0
+
+    def shifted(self, by: float) -> Line:
+        """Return a copy whose times are later by so much."""
+        line = Line(self.time, 0.0)
+        line.starts = [start + by for start in self.starts]
+        line.pieces = [(start + by, length, terms) for start, length, terms in self.pieces]
+        line.breaks = deque((t + by, generation) for t, generation in self.breaks)
+        line.floor, line.peak = self.floor + by, self.peak
+        return line
+
+    def is_held(self) -> bool:
+        """Tell whether all that is in the line is constant between its jumps."""
+        return all(len(terms) == 1 for _, _, terms in self.pieces)
 
     def __call__(self, t: float) -> Any:
         """Return the delayed value, from this side of any jump that is just coming out."""
@@ -70,15 +87,17 @@ class Line:
 class Delays:
     """All the delay lines of a run. A line whose input is held costs nothing between instants."""
 
-    def __init__(self, program: Program, settings: Settings, old: Delays | None = None) -> None:
-        self.rtol, self.atol = settings.rtol, settings.atol
+    def __init__(
+        self, program: Program, settings: Settings, old: Mapping[str, Line] | None = None
+    ) -> None:
+        self.rtol, self.atol, self._fixed = settings.rtol, settings.atol, settings.fixed_atol
         self.lines: dict[str, Line] = {}
         sources = []
         for node in program.nodes.values():
             for var, source in node.derived("_delayed") if node.delay else ():
                 time = node.delay[0] if node.delay else 0.0
-                line = old.lines.get(var.label) if old else Line(time, var.value)
-                if line is None or line.time != time:
+                line = (old or {}).get(var.label) or Line(time, var.value)
+                if line.time != time:
                     raise SimulationError(f"the delay of {node.name} cannot change during a run.")
                 program.namespace[f"past_{var.name}"] = self.lines[var.label] = line
                 sources.append(source)
@@ -111,7 +130,7 @@ class Delays:
             value = source.get(self._namespace)
             jump = value - line.value(t)
             if source.live:
-                jumped = self._excess(jump, value) > 1e-3
+                jumped = self._excess(line, jump, value) > 1e-3
             else:
                 jumped = len(line.pieces[-1][2]) > 1 or bool(jump if source.scalar else jump.any())
             if jumped or (source.live and generation <= GENERATIONS):
@@ -132,7 +151,10 @@ class Delays:
             samples = list(zip(*(self._read(t, state(t)) for t in times), strict=True))
             fits = [_divided_differences(list(values)) for values in samples]
             # 1/200 bounds the last term's polynomial on [0, 1].
-            rough = any(self._excess(fit[5] / 200, fit[0] + fit[1] / 2) > 1 for fit in fits)
+            rough = any(
+                self._excess(line, fit[5] / 200, fit[0] + fit[1] / 2) > 1
+                for line, fit in zip(self.live, fits, strict=True)
+            )
             if rough and end - start > max(1e-7 * (b - a), 1e3 * math.ulp(b)):
                 stack += [((start + end) / 2, end), (start, (start + end) / 2)]
                 continue
@@ -141,7 +163,7 @@ class Delays:
                 if line.time < b - a:
                     for t, value in zip(times[1:4], values[1:4], strict=True):
                         assumed = line.value(t, bisect_right(line.starts, t) - 1)
-                        surprise = max(surprise, self._excess(value - assumed, value))
+                        surprise = max(surprise, self._excess(line, value - assumed, value))
         for line, pieces in zip(self.live, found, strict=True):
             for piece in pieces:
                 line.append(piece)
@@ -154,8 +176,12 @@ class Delays:
             first = line.value(t, bisect_right(line.starts, t) - 1)
             line.append((t, 1.0, [first]))
 
-    def _excess(self, error: Any, size: Any) -> float:
-        ratio = abs(error) / (self.atol + self.rtol * abs(size))
+    def _excess(self, line: Line, error: Any, size: Any) -> float:
+        size, atol = abs(size), self.atol
+        if not self._fixed:
+            line.peak = max(line.peak, size if isinstance(size, float) else size.max())
+            atol = min(atol, max(OF_PEAK * self.rtol * line.peak, NOISE))
+        ratio = abs(error) / (atol + self.rtol * size)
         return ratio if isinstance(ratio, float) else float(ratio.max())
 
 

@@ -118,7 +118,10 @@ class Watch:
             for place, rising in flips:  # all see the same signals, but each its block's last state
                 node, change = self.owners[place][0], self._cross(t, place, rising)
                 if change is not None and self._differs(node, change, X):
-                    X = apply_change(program, node, change, X)
+                    before, X = X, apply_change(program, node, change, X)
+                    if change.mode is None and self._is_turned_back(t, place, rising, before, X):
+                        self._history.setdefault((place, rising), (t, 0, 0, 0, 0))
+                        self.fading.setdefault((place, rising), (t, self.rates.time_scale / 10))
                     real.append((node, change))
             if real:
                 X = evaluate(X)
@@ -148,6 +151,20 @@ class Watch:
             f"{culprit} keeps changing at this one instant: it chatters. "
             "Give it some hysteresis, or put a lag or a Sampler in its loop."
         )
+
+    def _is_turned_back(
+        self, t: float, place: int, rising: bool, before: State, after: State
+    ) -> bool:
+        """Tell whether a new state has left a signal at 0, but stopped it or turned it round."""
+        program, h = self.program, 1e-7 * self.rates.time_scale
+        if not program.n or program.has_mass or self.rates.rates:
+            return False
+        values, moves = [], []
+        for X in (before, after):
+            ahead = program.as_state(np.asarray(X) + h * np.asarray(program.rhs(t, X)))
+            values.append(self.measure(t, X)[place])
+            moves.append((self.measure(t + h, ahead)[place] - values[-1]) * (1 if rising else -1))
+        return values[0] == values[1] and moves[1] < 1e-3 * moves[0] > 0
 
     def _flips(self, values: Values, places: range) -> list[Flip]:
         """Take new values for some crossings, and return those that have jumped across zero."""
@@ -224,6 +241,11 @@ class Watch:
             value = (self.values or ())[place]
             beyond = (value > 0) == rising
             if beyond and abs(value) > depth:
+                if not 0 < self._history[flip][1] < math.inf:
+                    raise SimulationError(
+                        f"{self.owners[place][0].name} stopped its signal at zero at t = {last:.9g}, "
+                        "but it has sunk through since. Give the model a state of rest."
+                    )
                 raise self._accumulation(flip, f"at t = {last:.9g}, and are then lost in rounding")
             if not beyond or t > last + patience:
                 del self.fading[flip]

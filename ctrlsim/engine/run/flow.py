@@ -13,6 +13,7 @@ from ctrlsim.engine.compile.netlist import is_live
 from ctrlsim.engine.compile.nodes import Node
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.run.clocks import SAME
+from ctrlsim.engine.run.corners import Corners
 from ctrlsim.engine.run.crossings import MOST_SAMPLES, first_crossing
 from ctrlsim.engine.run.delay_lines import Delays
 from ctrlsim.engine.run.events import Flip, Watch
@@ -68,17 +69,23 @@ class Flow:
         self.span = self.max_step = self.gap = self._row_gap = math.inf
         self.before_jump: tuple[float, State] | None = None
         self._swinging, self._driving = self._find_swinging()
-        self.bound = 0.0
+        self.bound = self._corner = 0.0
+        self._cornered = False
         self._samples = MOST_SAMPLES
         self._reach = delays.shortest
         self._undecided = settings.solver == "auto" and bool(program.n)
+        self.corners = Corners(program, [] if settings.step else program.derivatives + watch.calls)
         self.stepper = self._first_stepper()
 
     def aim(self, span: float) -> None:
         """Set the limits that follow from the length of the run, and from its sources."""
         self.span, fixed = span, self.settings.step
         limit = self.settings.max_step or (span / FEWEST_STEPS if self.moving else math.inf)
-        self.max_step = fixed or min(limit, _least_max_step(self._driving))
+        self.max_step = (
+            min(fixed, self.settings.max_step or fixed)
+            if fixed
+            else min(limit, _least_max_step(self._driving))
+        )
         self._row_gap = math.inf
         if self.moving and self.recorder.grid is None and not fixed:
             swing = math.inf if self.program.clocks.periods else _least_max_step(self._swinging)
@@ -163,7 +170,7 @@ class Flow:
         if isinstance(stepper, Lsoda):
             stepper.max_step = min(self.max_step, self.delays.shortest)
         stepper.start(self.t, self.X, bound)
-        self.bound = bound
+        self.bound, self._cornered = bound, False
         return stepper
 
     def advance(
@@ -193,7 +200,12 @@ class Flow:
         while True:
             t = self.t
             try:
-                end, X = self._delayed_step(target) if delayed else stepper.step(target)
+                if self._cornered and t >= self._corner:
+                    self._start(stepper, target)
+                limit = self._corner if self._cornered else target
+                end, X = self._delayed_step(limit) if delayed else stepper.step(limit)
+                if self.corners.active and self.program.n:
+                    end, X = self._up_to_corner(end, X)
             except StepFailure:
                 if not isinstance(stepper, Lsoda):
                     raise
@@ -223,6 +235,19 @@ class Flow:
             if not steps % CRAWL:
                 self._refuse_crawl(end - checkpoint)
                 checkpoint = end
+
+    def _up_to_corner(self, end: float, X: State) -> tuple[float, State]:
+        """Take a step again, as far as its first corner: it may have missed what lies beyond."""
+        stepper, t, delayed = self.stepper, self.t, bool(self.delays.live)
+        corner = self.corners.first(t, end, stepper.at)
+        if not t < corner < end - SAME * abs(end):
+            return end, X
+        if delayed:
+            self.delays.cut(t)
+        stepper.start(t, self.X, corner)
+        end, X = self._delayed_step(corner) if delayed else stepper.step(corner)
+        self._cornered, self._corner = True, corner
+        return end, X
 
     def _refuse_crawl(self, covered: float) -> None:
         if covered < 1e-3 * self.span and covered < CRAWL * self.max_step / 2:

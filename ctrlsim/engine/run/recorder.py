@@ -113,6 +113,17 @@ class Recorder:
             struct.pack_into("d", self.pending, len(self.pending) - size, self.grid[self.position])
             self.position += 1
 
+    def log_end(self, t: float, X: State) -> None:
+        """Log the point at which a block has stopped the run, also if it is not on the grid."""
+        if self.grid is not None and not (
+            self.position and self.grid[self.position - 1] >= t * (1 - NEAR)
+        ):
+            self.log(t, X)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what `bind` makes."""
+        return {k: v for k, v in vars(self).items() if k not in ("log", "narrow", "wide")}
+
     def flush(self) -> None:
         """Move the latest rows to the table. Stop, and raise, at one that is not finite."""
         new = np.frombuffer(self.pending).reshape(-1, self.rows.shape[1])

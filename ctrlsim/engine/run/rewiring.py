@@ -13,6 +13,7 @@ from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.compile.nodes import Call, Node, initial_state
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.variables import ShapeError, several, signal
+from ctrlsim.engine.run.snapshot import Snapshot
 from ctrlsim.errors import InputError, WiringError
 
 
@@ -105,28 +106,6 @@ def recompiled(
     old: Program, diagram: Diagram, t: float, X: State, tuned: set[str]
 ) -> tuple[Program, State]:
     """Compile the edited diagram, with every state, mode and held output as it is now."""
-    namespace = old.namespace
-    states = {name: old.state_of(node, X) for name, node in old.nodes.items()}
-    modes = {
-        name: node.extras["mode"].get(namespace)
-        for name, node in old.nodes.items()
-        if "mode" in node.extras
-    }
     tuned = tuned | {name for name, node in old.nodes.items() if node.tuned}
-    new = Program(diagram, t, states, modes, tuned, old.netlist.widths)
-    new.clocks.follow(old.clocks, t)
-    for name, node in new.nodes.items():
-        before = old.nodes.get(name)
-        if before is None:
-            continue
-        pairs = [(var, before.extras.get(key)) for key, var in node.extras.items()]
-        if node.dt:
-            pairs += [(var, before.outputs.get(port)) for port, var in node.outputs.items()]
-        for var, source in pairs:
-            if source is not None and source.size != var.size:
-                raise WiringError(
-                    f"{var.label} would change from {source.size} to {var.size} wide in mid-run."
-                )
-            if source is not None:
-                var.put(new.namespace, source.get(namespace))
+    new = Snapshot.of(old, t, X).resumed(diagram, tuned, old.netlist.widths)
     return new, new.X0

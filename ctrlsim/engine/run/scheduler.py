@@ -8,19 +8,22 @@ from fractions import Fraction
 from time import monotonic
 from typing import Any
 
+import numpy as np
+
 from ctrlsim._checks import Array, suggest
 from ctrlsim.diagram import Change, Diagram, Edit, ResetState, SetParameter
-from ctrlsim.diagram.block import method_of
+from ctrlsim.diagram.block import Resource, method_of
 from ctrlsim.engine.compile.nodes import Node
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.variables import zero_like
 from ctrlsim.engine.result import Event, Result, Rewiring
 from ctrlsim.engine.run.clocks import SAME, Edges
-from ctrlsim.engine.run.delay_lines import Delays
+from ctrlsim.engine.run.delay_lines import Delays, Line
 from ctrlsim.engine.run.events import Flip, Watch, apply_change
 from ctrlsim.engine.run.flow import Flow
 from ctrlsim.engine.run.recorder import NEAR, Recorder
 from ctrlsim.engine.run.rewiring import absolute, check_state_size, edited, recompiled, retune
+from ctrlsim.engine.run.snapshot import Snapshot
 from ctrlsim.engine.run.ticking import can_tick_fast, compile_ticks
 from ctrlsim.engine.solvers.radau import Radau
 from ctrlsim.engine.solvers.stepper import Settings
@@ -29,6 +32,20 @@ from ctrlsim.errors import InputError, SimulationError, WiringError
 # Compiling the fast loop pays from about this many ticks on.
 FEWEST_FAST_TICKS = 30
 MOST_EDIT_ROUNDS = 100
+_LASTING = (
+    "settings",
+    "initial",
+    "diagram",
+    "events",
+    "rewirings",
+    "stopped_by",
+    "started",
+    "in_instant",
+    "recorder",
+    "_logged",
+    "_batch",
+    "_fresh",
+)
 CALLER = "the caller"
 
 
@@ -44,7 +61,12 @@ class Scheduler:
     """
 
     def __init__(
-        self, diagram: Diagram, settings: Settings, record: list[str] | None, t_eval: Array | None
+        self,
+        diagram: Diagram,
+        settings: Settings,
+        record: list[str] | None,
+        t_eval: Array | None,
+        start: Snapshot | None = None,
     ) -> None:
         self.settings = settings
         self.initial = self.diagram = diagram.copy()
@@ -55,17 +77,64 @@ class Scheduler:
         self.started = self.in_instant = False
         self._logged = -math.inf
         self._batch = 64
-        program = Program(self.diagram)
+        program = Program(self.diagram) if start is None else start.started(self.diagram)
+        self._fresh = start is None
         self.recorder = Recorder(program, record, t_eval)
-        self._install(program, None)
+        lines = {} if start is None else {k: line.shifted(0.0) for k, line in start.lines.items()}
+        self._install(program, None, lines)
 
-    def _install(self, program: Program, old: Flow | None) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the run without its compiled program, whose functions share one namespace."""
+        program, flow = self.program, self.flow
+        snapshot = Snapshot.of(program, self.t, flow.X)
+        for name, value in (*snapshot.states.items(), *snapshot.modes.items()):
+            if isinstance(value, Resource):
+                raise InputError(
+                    f"This run cannot be copied: the state of {name} is outside Python."
+                )
+        snapshot.lines = self.delays.lines
+        tuned = {name for name, node in program.nodes.items() if node.tuned}
+        own = {name: getattr(self, name) for name in _LASTING}
+        rest = flow.span, flow.stepper.h, flow.stepper.tolerance.floors, self.watch.values
+        return own | {"run": (snapshot, tuned, program.netlist.widths, *rest)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        snapshot, tuned, widths, span, h, floors, values = state.pop("run")
+        vars(self).update(state, halt=[])
+        with np.errstate(all="ignore"):
+            program = snapshot.resumed(self.diagram, tuned, widths)
+            self._install(program, None, snapshot.lines)
+            self.recorder.bind(program)
+            flow = self.flow
+            flow.t, flow.stepper.h, self.watch.values = snapshot.t, h, values
+            flow.stepper.tolerance.floors[:] = floors
+            if self.started:
+                flow.aim(span)
+                self.edges.advance(self.t)
+                self.edges.follow_states(self.t)
+                program.evaluate(self.t, flow.X, program.clocks.none_due)
+
+    def refresh(self) -> None:
+        """Compile again if a value that may be written into the code has been changed in place."""
+        if self.program.inliner.frozen.have_changed():
+            old = self.flow
+            program, X = recompiled(self.program, self.diagram, self.t, old.X, set())
+            self._install(program, old, old.delays.lines)
+            self.flow.X = X
+            if self.started:
+                self.intervene([])
+            program.inliner.frozen.keep_arrays(program.nodes.values())
+
+    def _install(self, program: Program, old: Flow | None, lines: dict[str, Line]) -> None:
         self.program = program
+        if not self.settings.trace:
+            for node in program.nodes.values():
+                node.tuned = True
         program.namespace["halt"] = self.halt
         self.requests: list[tuple[str, Change]] = program.namespace["requests"]
         self.edges = Edges(program.nodes.values(), program.namespace)
         self.watch = Watch(program, self.events)
-        self.delays = Delays(program, self.settings, old.delays if old else None)
+        self.delays = Delays(program, self.settings, lines)
         self.flow = Flow(program, self.settings, self.watch, self.delays, self.recorder)
         self._counters = [
             (var.name, program.clock_of(node))
@@ -92,6 +161,7 @@ class Scheduler:
         span = max(self.t, 1.0) if once else until
         self.flow.aim(span or 1.0)
         self.watch.rates.time_scale = span or 1.0
+        self.watch.rates.horizon = math.inf if once else until
         self.stopped_by = None
         if not self.started:
             self._start()
@@ -116,6 +186,8 @@ class Scheduler:
             if monotonic() > next_poll:
                 poll()
                 next_poll = monotonic() + 0.1
+        if self.stopped_by is not None:
+            self.recorder.log_end(self.t, self.flow.X)
 
     def _log(self) -> None:
         self.recorder.log_point(self.t, self.flow.X)
@@ -159,7 +231,7 @@ class Scheduler:
         self.in_instant = self.started = True
         program, flow = self.program, self.flow
         for node in program.nodes.values():
-            for call in node.output_calls if node.offset else ():
+            for call in node.output_calls if node.offset and self._fresh else ():
                 inputs = set(node.inputs.values())
                 answer = call.fn(
                     *call.values(lambda v, inputs=inputs: zero_like(v) if v in inputs else v.value)  # type: ignore[misc]
@@ -293,7 +365,7 @@ class Scheduler:
                 flow.aim(flow.span)
             else:
                 program, X = recompiled(program, diagram, self.t, flow.X, tuned)
-                self._install(program, flow)
+                self._install(program, flow, flow.delays.lines)
                 self.flow.X = X
             self.diagram = diagram
         for edit in edits:
@@ -330,4 +402,5 @@ class Scheduler:
             designs,
             self.stopped_by,
             self.flow.stepper.name,
+            Snapshot.of(self.program, self.t, self.flow.X).plain(self.delays.lines),
         )

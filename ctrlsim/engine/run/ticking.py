@@ -68,13 +68,15 @@ def compile_ticks(flow: Flow) -> Callable[..., Any]:
         if recorder.grid is not None:
             source.add(f"if wanted < end * {1 - NEAR!r}: break")
         if program.n:
-            tolerances = f"{flow.settings.rtol!r}, {flow.settings.atol!r}"
+            tolerances = f"{flow.settings.rtol!r}, {source.constant(flow.stepper.tolerance)}"
             source.add(
                 f"try: error, Y, _, _ = attempt(rhs, t, end, X, rhs(t, X), {tolerances})",
                 "except Exception: break",
                 "if not error <= 1.0: break",
-                "X = Y",
             )
+            if flow.corners.active:
+                source.add(f"if {source.constant(flow.corners.are_near)}(t, X, end, Y): break")
+            source.add("X = Y")
         source.add("t = end")
     else:
         source.add(f"t = now / {clocks.per_second}")

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -23,6 +24,7 @@ from ctrlsim.engine.solvers.stepper import (
     explicit_rhs,
     rms,
 )
+from ctrlsim.engine.solvers.tolerance import Tolerance
 
 NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 STAGES = (
@@ -44,11 +46,13 @@ DENSE = (
     69997945 / 29380423,
 )
 _WEIGHTS = np.array([(0, *row, *[0] * (7 - len(row))) for row in (*STAGES, ERROR)])
+_SHORTEST = 1e-10
+"""Of the time: a shorter step is mostly that time's rounding."""
 _DENSE = np.array(DENSE)
 
 Attempt = Callable[..., tuple[float, State, State, Any]]
-"""``attempt(f, t, end, X, f(t, X), rtol, atol)`` gives the squared error relative to the tolerance,
-the new state, the state at the sixth stage, and all seven slopes."""
+"""``attempt(f, t, end, X, f(t, X), rtol, tolerance)`` gives the squared error relative to what is
+allowed, the new state, the state at the sixth stage, and all seven slopes."""
 
 
 @lru_cache
@@ -67,7 +71,8 @@ def unrolled(n: int) -> tuple[Attempt, Callable[..., Callable[[float], State]]]:
 
     old, new = listed("x{}".format), listed("y{}".format)
     lines = [
-        "def attempt(f, t, end, X, K0, rtol, atol):",
+        "def attempt(f, t, end, X, K0, rtol, tolerance):",
+        f" floors = tolerance.floors; share = tolerance.share; {listed('z{}'.format)} = floors",
         f" h = end - t; {old} = X; {slope(0)} = K0",
     ]
     for j, (node, row) in enumerate(zip(NODES, STAGES, strict=True), 1):
@@ -77,8 +82,9 @@ def unrolled(n: int) -> tuple[Attempt, Callable[..., Callable[[float], State]]]:
     lines.append(f" {new} = Y6")
     for i in each:
         lines.append(f" a = x{i} if x{i} > 0.0 else -x{i}; b = y{i} if y{i} > 0.0 else -y{i}")
+        lines.append(f" if share * a > z{i}: floors[{i}] = z{i} = share * a")
         lines.append(
-            f" e{i} = h * ({mix(ERROR, i)}) / (atol + rtol * (a if a > b else b)) + 0.0 * b"
+            f" e{i} = h * ({mix(ERROR, i)}) / (z{i} + rtol * (a if a > b else b)) + 0.0 * b"
         )
     error = " + ".join(f"e{i} * e{i}" for i in each)
     lines.append(f" return ({error}) / {n}.0, Y6, Y5, (K0, K1, K2, K3, K4, K5, K6)")
@@ -95,7 +101,9 @@ def unrolled(n: int) -> tuple[Attempt, Callable[..., Callable[[float], State]]]:
     return defined["attempt"], defined["interpolant"]
 
 
-def _attempt(f: Any, t: float, end: float, X: Any, K0: Any, rtol: float, atol: float) -> Any:
+def _attempt(
+    f: Any, t: float, end: float, X: Any, K0: State, rtol: float, tolerance: Tolerance
+) -> Any:
     h = end - t
     weights = h * _WEIGHTS
     weights[:6, 0] = 1.0
@@ -105,7 +113,7 @@ def _attempt(f: Any, t: float, end: float, X: Any, K0: Any, rtol: float, atol: f
         before, Y = Y, weights[j].dot(rows)
         rows[j + 2] = f(end if node == 1 else t + node * h, Y)
     scale = np.maximum(np.abs(X), np.abs(Y))
-    scale += atol / rtol
+    scale += tolerance.follow(X) / rtol
     squares = np.square(weights[6].dot(rows) / scale)
     # Thousands of quiet states must not hide one that is wrong any better than a few would.
     error = max(squares.sum() / X.size, squares.max() / SMALL) + 0.0 * Y.sum()
@@ -148,7 +156,7 @@ class DormandPrince(Stepper):
         self.t, self.X = t, X
         self._slope = self.f(t, X)
         if not self.h:
-            self.h = first_step(X, self._slope, bound - t, self.rtol, self.atol)
+            self.h = first_step(X, self._slope, bound - t, self.rtol, self.tolerance.atol)
 
     def step(self, limit: float) -> tuple[float, State]:
         t, X, most, failure = self.t, self.X, 10.0, None
@@ -158,12 +166,17 @@ class DormandPrince(Stepper):
             h = end - t
             try:
                 error, Y, sixth, K = self.attempt(
-                    self.f, t, end, X, self._slope, self.rtol, self.atol
+                    self.f, t, end, X, self._slope, self.rtol, self.tolerance
                 )
             except TRIAL_ERRORS as raised:
                 error, failure = math.nan, raised
             if error <= 1.0:
                 break
+            if error < math.inf:
+                if h < _SHORTEST * t and self.tolerance.allow_for_kink(X, Y):
+                    continue
+                with suppress(*TRIAL_ERRORS):
+                    self.tolerance.allow_for_noise(self.f, t, X, min(self.max_step, t + h))
             wanted, most = h * (max(0.2, 0.9 * error**-0.1) if error < math.inf else 0.2), 1.0
             if wanted < 8 * math.ulp(t) or wanted < 1e-100:
                 raise failure or StepFailure(t, X)

@@ -164,7 +164,8 @@ class Exact(Stepper):
                 return Window(V[:m, :n], M, c, 0.0, length)
             states = _octaves(M, c, length) @ V[:m, :n]
             if previous is not None:
-                errors = (states - previous) / (self.atol + self.rtol * np.abs(states))
+                atol = self.tolerance.for_implicit(np.nan_to_num(x0))
+                errors = (states - previous) / (atol + self.rtol * np.abs(states))
                 good = int(np.cumprod(np.mean(errors**2, axis=1) < 1).sum())
                 if good > OCTAVES:
                     break

@@ -17,6 +17,8 @@ from ctrlsim.engine.solvers.stepper import (
     explicit_rhs,
 )
 
+_OUTDATED = 1e3
+"""The factor by which a state's size must have changed to be worth a restart."""
 _RUN = ("f", "jac", "y0", "t0", "t1", "f_params", "jac_params")
 """The parameters that `_direct_step` expects of SciPy's private ``run``."""
 
@@ -41,7 +43,8 @@ class Lsoda(Stepper):
         self._at: Any = None
 
     def start(self, t: float, X: State, bound: float) -> None:
-        self.t, self.X = t, X
+        self.t, self.X, self._bound, self._steps = t, X, bound, 0
+        self.atol = self.tolerance.for_implicit(np.array(X))
         self._solver = self._make(
             self.f, t, np.array(X), bound, rtol=self.rtol, atol=self.atol, max_step=self.max_step
         )
@@ -53,6 +56,13 @@ class Lsoda(Stepper):
         return solver.y, self.t if failed else solver.t
 
     def step(self, limit: float) -> tuple[float, State]:
+        self._steps += 1
+        if self.tolerance.share and self._steps.bit_count() == 1:
+            # Its tolerances are set at the start, when the states' sizes may not have shown yet.
+            change = self.tolerance.for_implicit(np.array(self.X)) / self.atol
+            if not 1 / _OUTDATED < change.min() <= change.max() < _OUTDATED:
+                self.start(self.t, self.X, self._bound)
+                self._steps = 16
         try:
             y, t = self._advance()
         except (*TRIAL_ERRORS, UserWarning):

@@ -53,6 +53,7 @@ class Radau(Stepper):
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
+        self.atol = np.full(program.n, settings.atol)
         self.f = on_arrays(program, program.rhs)
         self.E = program.mass if program.mass is None or program.n > DENSE else dense(program.mass)
         self.constraints, self.algebraic = algebraic_parts(self.E)
@@ -68,11 +69,14 @@ class Radau(Stepper):
     def start(self, t: float, X: State, bound: float) -> None:
         self.t, self.X, self._restarted = t, X, True
         if not self.h and self.E is None:
-            self.h = first_step(X, self.f(t, np.asarray(X)), bound - t, self.rtol, self.atol)
+            self.h = first_step(
+                X, self.f(t, np.asarray(X)), bound - t, self.rtol, self.tolerance.atol
+            )
         self.h = self.h or 1e-3 * (bound - t)
 
     def step(self, limit: float) -> tuple[float, State]:
         t, x = self.t, np.asarray(self.X)
+        self.atol = self.tolerance.for_implicit(x)
         f0 = self.f(t, x)
         f0[self.constraints] = 0
         wanted, rejected, failure = min(self.h, self.max_step), False, None
@@ -197,7 +201,7 @@ class Radau(Stepper):
             change = self._constraint_solver(residual)
             x = x.copy()
             x[columns] += change
-            size = rms(change / (self.atol + self.rtol * np.abs(x[columns])))
+            size = rms(change / (self.tolerance.atol + self.rtol * np.abs(x[columns])))
             if size < 1e-2:
                 return x
             if not size < 0.1 * previous:
@@ -207,7 +211,7 @@ class Radau(Stepper):
 
     def _projected(self, t: float, X: Array) -> Array:
         """Meet constraints on the other states, by the impulse of a very short Euler step."""
-        if np.abs(self.f(t, X)[self.constraints]).max(initial=0) <= 1e-3 * self.atol:
+        if np.abs(self.f(t, X)[self.constraints]).max(initial=0) <= 1e-3 * self.tolerance.atol:
             return X
         J = self.program.jacobian(t, X)
         shift = 1e6 * abs(J.S).max() / abs(self.program.mass).max()  # type: ignore[arg-type]

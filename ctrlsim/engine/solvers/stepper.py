@@ -12,6 +12,7 @@ import numpy as np
 from ctrlsim._checks import Array
 from ctrlsim.engine.compile.loops import LoopError
 from ctrlsim.engine.compile.program import Program, State
+from ctrlsim.engine.solvers.tolerance import Tolerance
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.numerics.lu import factorise
 
@@ -28,6 +29,9 @@ class Settings:
     atol: float
     step: float | None
     max_step: float | None
+    fixed_atol: bool = True
+    """If not, ``atol`` is only what a state of size 1 would get."""
+    trace: bool = True
 
 
 class StepFailure(Exception):
@@ -52,7 +56,11 @@ class Stepper:
     name = "none"
 
     def __init__(self, program: Program, settings: Settings) -> None:
-        self.program, self.rtol, self.atol = program, settings.rtol, settings.atol
+        self.program, self.rtol = program, settings.rtol
+        if "tolerance" not in program.namespace:  # A run's solvers share it.
+            shared = Tolerance(program, settings.rtol, settings.atol, settings.fixed_atol)
+            program.namespace["tolerance"] = shared
+        self.tolerance: Tolerance = program.namespace["tolerance"]
         self.t = self.t_old = self.h = 0.0
         self.X: State = program.X0
         self.max_step = math.inf
@@ -104,6 +112,8 @@ class FixedStep(Stepper):
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
         self.name, self.h = settings.solver, settings.step or 0.0
+        if settings.max_step:
+            self.h /= math.ceil(self.h / settings.max_step - 1e-9)
         self.f = on_arrays(program, explicit_rhs(program, f"solver={self.name!r}"))
         self._polynomial: tuple[Any, ...] = ()
 

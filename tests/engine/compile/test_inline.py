@@ -36,7 +36,7 @@ def block_of(formula, frozen=True):
 def is_inlined(diagram):
     program = Program(diagram)
     call = program.nodes["out"].output_calls[0]
-    return call.name not in "".join(program.inliner.lines(call))
+    return program.inliner.lines(call)[0] == "try:"
 
 
 SCALAR = [

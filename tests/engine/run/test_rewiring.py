@@ -9,7 +9,7 @@ from support.wiring import TIGHT, at, delayed_loop, wire
 import ctrlsim as cs
 from ctrlsim import blocks as b
 from ctrlsim.diagram import Change, Connect, Disconnect, ResetState, SetParameter, Subsystem
-from ctrlsim.engine.run import rewiring
+from ctrlsim.engine.run import snapshot
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ def test_a_new_wire_takes_over_with_the_state_carried_on():
 
 def test_a_parameter_that_changes_at_every_tick_is_compiled_once(monkeypatch):
     compiled = []
-    real = rewiring.Program
-    monkeypatch.setattr(rewiring, "Program", lambda *a: compiled.append(1) or real(*a))
+    real = snapshot.Program
+    monkeypatch.setattr(snapshot, "Program", lambda *a: compiled.append(1) or real(*a))
     plan = {tick: [SetParameter("k", "k", tick)] for tick in range(500)}
     result = cs.simulate(ramp(plan, 0.002), 1)
     assert_allclose(result["out"][-1], 0.002 * sum(range(500)))
