@@ -7,18 +7,21 @@ from ctrlsim._checks import suggest as _suggest
 
 if _TYPE_CHECKING:
     from ctrlsim.blocks.arithmetic import Function, Gain, Product, Sum
-    from ctrlsim.blocks.delays import Delay, Sampler, UnitDelay
+    from ctrlsim.blocks.delays import Delay, Sampler, UnitDelay, VariableDelay
     from ctrlsim.blocks.designer import ICIDesigner
     from ctrlsim.blocks.equations import ODE, DifferenceEquation
     from ctrlsim.blocks.estimators import KalmanFilter, Observer
+    from ctrlsim.blocks.extended import ExtendedKalmanFilter
     from ctrlsim.blocks.feedback import Controller, FeedbackGain
     from ctrlsim.blocks.filters import Derivative, LeadLag, LowPass, MovingAverage, Notch
     from ctrlsim.blocks.fmu import FMU
     from ctrlsim.blocks.integrator import Integrator
     from ctrlsim.blocks.linear import StateSpace, TransferFunction, ZeroPoleGain
     from ctrlsim.blocks.logic import Compare, Counter, Logic
+    from ctrlsim.blocks.machine import StateMachine
     from ctrlsim.blocks.mechanical import Backlash, CoulombFriction, StickSlip
     from ctrlsim.blocks.monitors import Crossing, Stop
+    from ctrlsim.blocks.mpc import MPC
     from ctrlsim.blocks.noise import PRBS, Noise
     from ctrlsim.blocks.nonlinear import DeadZone, Quantizer, RateLimit, Relay, Saturation
     from ctrlsim.blocks.pid import PID
@@ -31,18 +34,21 @@ if _TYPE_CHECKING:
 
 _FAMILIES = {
     "arithmetic": ("Function", "Gain", "Product", "Sum"),
-    "delays": ("Delay", "Sampler", "UnitDelay"),
+    "delays": ("Delay", "Sampler", "UnitDelay", "VariableDelay"),
     "designer": ("ICIDesigner",),
     "equations": ("ODE", "DifferenceEquation"),
     "estimators": ("KalmanFilter", "Observer"),
+    "extended": ("ExtendedKalmanFilter",),
     "feedback": ("Controller", "FeedbackGain"),
     "filters": ("Derivative", "LeadLag", "LowPass", "MovingAverage", "Notch"),
     "fmu": ("FMU",),
     "integrator": ("Integrator",),
     "linear": ("StateSpace", "TransferFunction", "ZeroPoleGain"),
     "logic": ("Compare", "Counter", "Logic"),
+    "machine": ("StateMachine",),
     "mechanical": ("Backlash", "CoulombFriction", "StickSlip"),
     "monitors": ("Crossing", "Stop"),
+    "mpc": ("MPC",),
     "noise": ("PRBS", "Noise"),
     "nonlinear": ("DeadZone", "Quantizer", "RateLimit", "Relay", "Saturation"),
     "pid": ("PID",),
@@ -56,6 +62,7 @@ _FAMILIES = {
 _FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in names}
 __all__ = [
     "FMU",
+    "MPC",
     "ODE",
     "PID",
     "PRBS",
@@ -74,6 +81,7 @@ __all__ = [
     "Demux",
     "Derivative",
     "DifferenceEquation",
+    "ExtendedKalmanFilter",
     "FeedbackGain",
     "Function",
     "Gain",
@@ -105,6 +113,7 @@ __all__ = [
     "Select",
     "Sine",
     "Square",
+    "StateMachine",
     "StateSpace",
     "Step",
     "StickSlip",
@@ -114,6 +123,7 @@ __all__ = [
     "TransferFunction",
     "Triangle",
     "UnitDelay",
+    "VariableDelay",
     "ZeroPoleGain",
 ]
 

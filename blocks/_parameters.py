@@ -8,7 +8,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ctrlsim._checks import Array, as_array, as_count, as_number, as_vector, suggest
+from ctrlsim._checks import (
+    Array,
+    as_array,
+    as_count,
+    as_number,
+    as_vector,
+    as_weight,
+    dense,
+    suggest,
+)
 from ctrlsim.diagram import Block, Signal
 from ctrlsim.diagram.block import Method
 from ctrlsim.errors import InputError
@@ -210,3 +219,21 @@ class Chosen:
 
     def __get__(self, block: Block | None, kind: type) -> Method:
         return self._usual if block is None else self._choose(block)
+
+
+def channel_list(block: Block, size: int | None = None) -> None:
+    """Check the parameter ``names``, which may be None, and make it a tuple."""
+    if (given := vars(block)["names"]) is None:
+        return
+    names = as_port_names(given, label(block, "names"), "", 1) if np.iterable(given) else ()
+    if not names or size not in (None, len(names)):
+        raise InputError(
+            f"{label(block, 'names')} must be one name for each of its {size} entries."
+        )
+    store(block, names=names)
+
+
+def weight(value: object, name: str, size: int, *, definite: bool = False) -> Array:
+    """Return a weight or a covariance as a full matrix. A number or a vector is its diagonal."""
+    given = dense(as_weight(value, name, np.ones(size, bool), definite=definite))
+    return given if given.ndim == 2 else np.diag(given)

@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from ctrlsim._checks import Matrix, as_array, as_count, as_matrix, dense, is_sparse
 from ctrlsim.blocks._parameters import function_of, label, numbered, port_names, signals, store
 from ctrlsim.diagram import Block, Signal
+from ctrlsim.diagram.block import KeepsChannels
 from ctrlsim.errors import InputError
 
 
@@ -62,7 +63,7 @@ def _check_symbols(block: Block, name: str, allowed: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Sum(Block):
+class Sum(Block, KeepsChannels):
     """A signed sum, with one input for each sign: ``Sum("+-")`` gives ``y = u1 − u2``.
 
     Parameters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Self
 
@@ -10,8 +11,11 @@ import numpy as np
 from ctrlsim._checks import Array, as_count
 from ctrlsim.blocks._parameters import Chosen, label, numbers, signals, store
 from ctrlsim.diagram import Block, Matrices, Signal
-from ctrlsim.diagram.block import Method
+from ctrlsim.diagram.block import KeepsChannels, Method
 from ctrlsim.errors import InputError
+
+Past = Callable[[float], Signal] | None
+"""A signal at an earlier time; None while widths are being found."""
 
 
 class Clocked(Block):
@@ -34,7 +38,7 @@ class Clocked(Block):
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler(Clocked):
+class Sampler(Clocked, KeepsChannels):
     """Sample and hold: ``y(t) = u(t_k)`` from each tick ``t_k = offset + k * dt`` to the next.
 
     The new value is passed on at once. Before the first tick the output is 0.
@@ -56,7 +60,7 @@ class Sampler(Clocked):
 
 
 @dataclass(frozen=True, eq=False)
-class UnitDelay(Clocked):
+class UnitDelay(Clocked, KeepsChannels):
     """A delay of whole ticks: ``y[k] = u[k − samples]``, and ``y = x0`` until then.
 
     Parameters
@@ -134,7 +138,7 @@ class _ShiftRegister(Clocked):
 
 
 @dataclass(frozen=True, eq=False)
-class Delay(Block):
+class Delay(Block, KeepsChannels):
     """Dead time: ``y(t) = u(t − time)``, and ``y = initial`` until the first input arrives.
 
     It is the input's own history, not a Padé approximation, and a jump arrives as a jump.
@@ -157,3 +161,42 @@ class Delay(Block):
 
     def output(self, u_delayed: Signal) -> Signal:
         return u_delayed
+
+
+@dataclass(frozen=True, eq=False)
+class VariableDelay(Block, KeepsChannels):
+    """A dead time that changes: ``y(t) = u(t − time(t))``, and ``y = initial`` before the start.
+
+    The input ``time`` is the delay as the signal comes out. For a pipe, that is the time in which
+    the flow has filled it.
+
+    Parameters
+    ----------
+    shortest, longest : float
+        The range of ``time``. A value outside it ends the run.
+    initial : float or array_like
+    """
+
+    shortest: float
+    longest: float
+    initial: Signal = 0.0
+
+    input_ports = ("u", "time")
+
+    def __post_init__(self) -> None:
+        numbers(self, "shortest", above=0)
+        numbers(self, "longest", at_least=self.shortest)
+        signals(self, "initial")
+
+    def port_widths(self) -> Mapping[str, int]:
+        return {"time": 1}
+
+    def delay_line(self) -> tuple[float, Signal]:
+        return self.shortest, self.initial
+
+    def output(self, t: float, time: float, u_delayed: Signal, u_past: Past) -> Signal:
+        if u_past is None:
+            return u_delayed
+        if not self.shortest * (1 - 1e-9) <= time <= self.longest * (1 + 1e-9):
+            raise ValueError(f"the delay {time:g} is outside {self.shortest:g} to {self.longest:g}")
+        return u_past(t - time)

@@ -8,10 +8,18 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from ctrlsim._checks import Matrix, as_matrix, as_vector
-from ctrlsim.blocks._parameters import accepts, function_of, label, port_names, signals, store
+from ctrlsim.blocks._parameters import (
+    accepts,
+    channel_list,
+    function_of,
+    label,
+    port_names,
+    signals,
+    store,
+)
 from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Block, Signal
-from ctrlsim.diagram.block import Method
+from ctrlsim.diagram.block import Channels, Method
 
 
 class _Equations(Block):
@@ -20,6 +28,7 @@ class _Equations(Block):
     f: Callable[..., Signal]
     g: Callable[..., Signal] | None
     x0: Signal
+    names: Sequence[str] | None
     _direct: bool
     _g: Method
 
@@ -34,6 +43,14 @@ class _Equations(Block):
         if direct:
             function_of(self, "g", arguments)
         store(self, _direct=direct, _g=self.g)
+        channel_list(self, np.size(self.x0))
+
+    @property
+    def state_names(self) -> Sequence[str] | None:
+        return self.names
+
+    def channels(self, inputs: Channels) -> Channels:
+        return {"y": tuple(self.names)} if self.names and self.g is None else {}
 
     @property
     def input_ports(self) -> tuple[str, ...]:
@@ -78,6 +95,8 @@ class ODE(_Equations):
     f_jacobian : callable, optional
         It takes the arguments of ``f``, and returns the derivatives ``(A, B)`` of ``f`` by ``x``
         and by the inputs. A sparse ``A`` makes a large stiff model fast.
+    names : sequence of str, optional
+        A name for each state, by which results, plots and linear models know it.
     """
 
     f: Callable[..., Signal]
@@ -87,6 +106,7 @@ class ODE(_Equations):
     inputs: int | Sequence[str] = 1
     mass: Matrix | None = None
     f_jacobian: Callable[..., tuple[Matrix, Matrix]] | None = None
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         self._check_equations()
@@ -118,7 +138,7 @@ class DifferenceEquation(_Equations, Clocked):
 
     Parameters
     ----------
-    f, x0, g, inputs
+    f, x0, g, inputs, names
         As for `ODE`.
     dt, offset : float
         The sampling period, and the time of the first tick.
@@ -131,6 +151,7 @@ class DifferenceEquation(_Equations, Clocked):
     dt: float
     offset: float = 0.0
     inputs: int | Sequence[str] = 1
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         self._check_clock()

@@ -19,11 +19,11 @@ from ctrlsim.blocks._parameters import (
 )
 from ctrlsim.blocks.delays import Clocked
 from ctrlsim.diagram import Block, Change, Signal
-from ctrlsim.diagram.block import Method
+from ctrlsim.diagram.block import KeepsChannels, Method
 
 
 @dataclass(frozen=True, eq=False)
-class Saturation(Block):
+class Saturation(Block, KeepsChannels):
     """Limits: ``y = min(max(u, lower), upper)``.
 
     Parameters
@@ -60,7 +60,7 @@ class Saturation(Block):
 
 
 @dataclass(frozen=True, eq=False)
-class DeadZone(Block):
+class DeadZone(Block, KeepsChannels):
     """A dead zone: ``y = 0`` between the limits, ``u − upper`` above and ``u − lower`` below.
 
     Parameters
@@ -149,7 +149,7 @@ class Relay(Block):
 
 
 @dataclass(frozen=True, eq=False)
-class Quantizer(Block):
+class Quantizer(Block, KeepsChannels):
     """Rounding to the nearest multiple of ``step``: ``y = step * floor(u / step + 1/2)``.
 
     Parameters
@@ -195,7 +195,7 @@ _MET = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class RateLimit(Clocked):
+class RateLimit(Clocked, KeepsChannels):
     """A limit on the slope: ``y`` follows ``u``, but with ``−fall ≤ y' ≤ rise``, from ``x0``.
 
     The limiter is exact, not a fast lag: while ``u`` is slow enough, ``y = u``.

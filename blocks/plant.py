@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix, as_array, as_vector
-from ctrlsim.blocks._parameters import label, store
+from ctrlsim.blocks._parameters import channel_list, label, store
 from ctrlsim.diagram import Block, Matrices, Signal
+from ctrlsim.diagram.block import Channels
 from ctrlsim.plant import DescriptorPlant, as_plant
 
 
@@ -28,10 +29,14 @@ class PlantBlock(Block):
         The attribute of this name is always a `Plant`.
     x0 : array_like, optional
         The initial state, by default the steady state. One number stands for every entry.
+    names : sequence of str, optional
+        A name for each state, such as the plant's ``state_names``.
     """
 
     plant: Any
     x0: Signal = None
+    _: KW_ONLY
+    names: Sequence[str] | None = None
     _given: Any = field(init=False, repr=False)
     _is_system: bool = field(init=False, repr=False)
     _is_descriptor: bool = field(init=False, repr=False)
@@ -45,6 +50,7 @@ class PlantBlock(Block):
         if self.x0 is not None:
             x0, n = as_array(self.x0, label(self, "x0")), plant.n_states
             store(self, x0=as_vector(x0 if x0.ndim else np.full(n, x0), label(self, "x0"), n))
+        channel_list(self, plant.n_states)
         is_descriptor = isinstance(plant, DescriptorPlant) and not plant.dt
         is_state_space = given is not plant and plant.C is not None
         store(
@@ -85,6 +91,13 @@ class PlantBlock(Block):
         # An output function does not say whether it reads the input, so it is taken to.
         direct = port == "y" and (self._computes_output or self.plant.D is not None)
         return self.input_ports if direct else ()
+
+    @property
+    def state_names(self) -> Sequence[str] | None:
+        return self.names
+
+    def channels(self, inputs: Channels) -> Channels:
+        return {"x": tuple(self.names)} if self.names else {}
 
     def initial_state(self) -> Array:
         return self.plant.x_ss if self.x0 is None else self.x0

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ctrlsim._checks import Array, as_count
+from ctrlsim._checks import Array, as_count, suggest
 from ctrlsim.blocks._modes import change
-from ctrlsim.blocks._parameters import label, numbered, numbers, port_names, store
+from ctrlsim.blocks._parameters import channel_list, label, numbered, numbers, port_names, store
 from ctrlsim.diagram import Block, Change, Signal
-from ctrlsim.errors import InputError
+from ctrlsim.diagram.block import Channels, KeepsChannels
+from ctrlsim.errors import InputError, WiringError
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +25,28 @@ class Mux(Block):
     ----------
     inputs : int or sequence of str
         The number of ports, or their names.
+    names : sequence of str, optional
+        A name for each channel of ``y``. By default, the names that the inputs bring.
     """
 
     inputs: int | Sequence[str] = 2
+    _: KW_ONLY
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         port_names(self, "inputs", "u")
+        channel_list(self)
+
+    def channels(self, inputs: Channels) -> Channels:
+        if self.names or not any(isinstance(names, tuple) for names in inputs.values()):
+            return {"y": tuple(self.names) if self.names else 0}
+        joined = [
+            (port, name)
+            for port, given in inputs.items()
+            for name in (given if isinstance(given, tuple) else numbered(port, given))
+        ]
+        count = Counter(name for _, name in joined)
+        return {"y": tuple(name if count[name] == 1 else f"{port}_{name}" for port, name in joined)}
 
     @property
     def input_ports(self) -> tuple[str, ...]:
@@ -67,6 +85,10 @@ class Demux(Block):
         widths = (end - start for start, end in self._spans)
         return {"u": self._spans[-1][1], **dict(zip(self.output_ports, widths, strict=True))}
 
+    def channels(self, inputs: Channels) -> Channels:
+        names = inputs["u"] if isinstance(inputs["u"], tuple) else ()
+        return {p: names[a:b] for p, (a, b) in zip(self.output_ports, self._spans, strict=True)}
+
     def output(self, u: Signal) -> Signal | tuple[Signal, ...]:
         if len(self._spans) == 1:
             return u
@@ -82,16 +104,20 @@ class Select(Block):
 
     Parameters
     ----------
-    index : int, sequence of int or slice
-        As in Python, the first entry is 0 and the last is −1.
+    index : int, str, sequence of them, or slice
+        As in Python, the first entry is 0 and the last is −1. Named channels can go by name.
     """
 
-    index: int | slice | Sequence[int] | Array
+    index: int | str | slice | Sequence[int] | Sequence[str] | Array
 
     def __post_init__(self) -> None:
+        index = np.array(self.index)
+        if index.dtype.kind == "U" and index.ndim < 2 and index.size:
+            store(self, index=tuple(np.atleast_1d(index).tolist()))
+            return
+        store(self, resolved=None)
         if isinstance(self.index, slice):
             return
-        index = np.array(self.index)
         if index.dtype.kind not in "iu" or index.ndim > 1 or not index.size:
             raise InputError(
                 f"{label(self, 'index')} must be a whole number, a list of them or a slice, "
@@ -102,12 +128,30 @@ class Select(Block):
     def port_widths(self) -> Mapping[str, int]:
         return {} if isinstance(self.index, slice) else {"y": np.size(self.index)}
 
+    def channels(self, inputs: Channels) -> Channels:
+        if isinstance(self.index, tuple):
+            return {"y": self.index}
+        named = isinstance(inputs["u"], tuple)
+        return {
+            "y": tuple(np.atleast_1d(np.array(inputs["u"])[self.index]).tolist()) if named else 0
+        }
+
+    def resolved(self, name: str, channels: tuple[str, ...]) -> Select:
+        """Return the block that picks the same channels by their indices."""
+        wanted = np.array(self.index).tolist()
+        for missing in (each for each in wanted if each not in channels):
+            advice = suggest(missing, channels) if channels else "Give the source's names=."
+            raise WiringError(f"The input of {name} has no channel {missing!r}. {advice}")
+        return Select([channels.index(each) for each in wanted])
+
     def output(self, u: Signal) -> Signal:
+        if isinstance(self.index, tuple):  # Until the names are known, only the width counts.
+            return np.ones(len(self.index))
         return np.array([u])[self.index] if isinstance(u, float) else u[self.index]
 
 
 @dataclass(frozen=True, eq=False)
-class Switch(Block):
+class Switch(Block, KeepsChannels):
     """Choose a signal: ``y = u1`` while ``control > threshold``, and ``y = u2`` otherwise.
 
     Parameters

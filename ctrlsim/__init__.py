@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ctrlsim.analysis import poles as poles
     from ctrlsim.analysis import trim as trim
     from ctrlsim.analysis.linear.control_system import to_control as to_control
+    from ctrlsim.analysis.linear.frequency import frequency_response as frequency_response
     from ctrlsim.diagram import Block as Block
     from ctrlsim.diagram import Change as Change
     from ctrlsim.diagram import Connect as Connect
@@ -78,7 +79,15 @@ _HOMES = {
     ),
     "engine": ("simulate", "Simulation", "Result", "sweep"),
     "inference": ("stabilize", "verify", "infer", "load_design", "Design", "Check", "Learner"),
-    "analysis": ("trim", "linearize", "poles", "lqr", "compare", "to_control"),
+    "analysis": (
+        "trim",
+        "linearize",
+        "poles",
+        "lqr",
+        "compare",
+        "to_control",
+        "frequency_response",
+    ),
     "io": ("load_model", "load_log", "load_fmu", "load_result"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -19,6 +19,7 @@ __all__ = [
     "Regulator",
     "Row",
     "compare",
+    "frequency_response",
     "linearize",
     "lqr",
     "poles",
@@ -29,6 +30,7 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     # Only diagrams need the engine, so the poles of a plant do not wait for its import.
-    if name != "to_control":
+    homes = {"to_control": "control_system", "frequency_response": "frequency"}
+    if name not in homes:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module(f"{__name__}.linear.control_system").to_control
+    return getattr(import_module(f"{__name__}.linear.{homes[name]}"), name)

@@ -23,6 +23,8 @@ class Layout:
     def __init__(self, spans: Mapping[str, slice], size: int, start: int = 0) -> None:
         self.spans = {name: np.arange(s.start, s.stop) - start for name, s in spans.items()}
         self.size = size
+        self.channels: dict[str, tuple[str, ...]] = {}
+        """For some stretches, the full names of their entries."""
 
     @classmethod
     def of(cls, names: Sequence[str] | None, size: int) -> Layout:
@@ -32,7 +34,11 @@ class Layout:
     def labels(self) -> tuple[str, ...]:
         """Return a name for each entry."""
         return tuple(
-            name if span.size == 1 else f"{name}[{i}]"
+            self.channels[name][i]
+            if name in self.channels
+            else name
+            if span.size == 1
+            else f"{name}[{i}]"
             for name, span in self.spans.items()
             for i in range(span.size)
         )
@@ -46,6 +52,8 @@ class Layout:
         key = str(key)
         if key in self.spans:
             return self.spans[key]
+        if self.channels and key in (labels := self.labels()):
+            return np.array([labels.index(key)])
         ports = [name for name in self.spans if name.partition(".")[0] == key]
         if len(ports) == 1:  # a bare block name
             return self.spans[ports[0]]

@@ -30,7 +30,7 @@ EQUATIONS = (
     "output_jacobian",
 )
 RESERVED = frozenset({"t", "x", "mode", "tick", "piece", "index", "rising"})
-SUFFIXES = ("_delayed", "_rate", "_before")
+SUFFIXES = ("_delayed", "_rate", "_before", "_past")
 _NOT_OF_LOCALS = frozenset((*dis.hasname, *dis.hasconst))
 
 
@@ -116,6 +116,8 @@ class Block:
       ``math.inf``. The solver stops there.
     - ``corners()``: for each input at which the output has kinks, their levels, as ``{"u": [0, 1]}``.
       The solver ends a step at each, and so cannot step over a narrow feature.
+    - ``channels(inputs)``: the names of each output's entries, by port. ``inputs`` has those of each
+      input, or its width if it has none. ``state_names`` are those of the state.
     - ``delay_line()``: ``(time, initial)`` for the ``_delayed`` arguments. They do not feed
       through, unless ``time`` is 0.
     - ``crossings(...)``: a number or a sequence. The solver stops just after one of them rises
@@ -192,6 +194,18 @@ def parameter_names(block: Block) -> list[str]:
     if dataclasses.is_dataclass(block):
         return [field.name for field in dataclasses.fields(block) if field.init]
     return [name for name in vars(block) if not name.startswith("_")]
+
+
+Channels: TypeAlias = Mapping[str, tuple[str, ...] | int]
+"""By port: the names of a signal's entries, or its width if they have none."""
+
+
+class KeepsChannels:
+    """For a block that acts on each channel alone: its output has the names of its inputs."""
+
+    def channels(self, inputs: Channels) -> Channels:
+        """Return the names of the first input that has any."""
+        return {"y": next((names for names in inputs.values() if isinstance(names, tuple)), 0)}
 
 
 class Resource:

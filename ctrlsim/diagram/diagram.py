@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from ctrlsim._checks import suggest
 from ctrlsim.diagram.block import Block
 from ctrlsim.diagram.edits import Connect, Disconnect, SetParameter
+from ctrlsim.diagram.switches import GATE, switches
 from ctrlsim.errors import InputError, WiringError
 
 if TYPE_CHECKING:
@@ -311,6 +312,14 @@ class Subsystem(Block):
     outputs : mapping or str, optional
         For each output's name, the output inside that it shows.
         One port alone stands for ``{"y": port}``.
+    enable : {"hold", "reset"}, optional
+        Adds the input ``enable``. While that is not above 0, the states stand still or go back to
+        their first values, and the outputs keep their last ones, at first 0.
+    trigger : {"rising", "falling", "either"}, optional
+        Adds the input ``trigger``. The inside, which must be sampled, takes one step at each tick at
+        which that input is seen to have passed 0.
+    dt : float, optional
+        The period at which those inputs are read. By default the shortest inside, if all is sampled.
     """
 
     def __init__(
@@ -318,6 +327,10 @@ class Subsystem(Block):
         diagram: Diagram,
         inputs: Mapping[str, str | Sequence[str]] | str | None = None,
         outputs: Mapping[str, str] | str | None = None,
+        *,
+        enable: Literal["hold", "reset"] | None = None,
+        trigger: Literal["rising", "falling", "either"] | None = None,
+        dt: float | None = None,
     ) -> None:
         if not isinstance(diagram, Diagram):
             raise WiringError(f"A Subsystem holds a Diagram, not {type(diagram).__name__}.")
@@ -339,6 +352,20 @@ class Subsystem(Block):
                         f"it is already driven by {driven[port]}."
                     )
                 driven[port] = f"the input {name!r}"
+        self.enable, self.trigger = enable, trigger
+        if enable or trigger or dt:
+            self._add_gate(dt)
+
+    def _add_gate(self, dt: float | None) -> None:
+        name, inner = "trigger" if self.trigger else "enable", self.diagram
+        if name in self.inputs:
+            raise WiringError(f"The subsystem has an input {name!r} already. Rename it.")
+        gate, hold = switches(_leaves(inner), self.enable, self.trigger, dt)
+        self.inputs[name] = (Port(inner.add(GATE, gate), "u"),)
+        for i, (output, port) in enumerate(self.outputs.items()):
+            inner.connect(str(port), f"{inner.add(f'(hold {i})', hold)}.u")
+            inner.connect(GATE, f"(hold {i}).gate")
+            self.outputs[output] = Port(f"(hold {i})", "y")
 
     @property
     def input_ports(self) -> tuple[str, ...]:
@@ -351,6 +378,13 @@ class Subsystem(Block):
     def __repr__(self) -> str:
         ports = f"{', '.join(self.inputs) or '()'} -> {', '.join(self.outputs) or '()'}"
         return f"<Subsystem of {len(self.diagram.blocks):,} blocks: {ports}>"
+
+
+def _leaves(diagram: Diagram) -> list[Block]:
+    blocks = diagram.blocks.values()
+    return [
+        leaf for b in blocks for leaf in (_leaves(b.diagram) if isinstance(b, Subsystem) else [b])
+    ]
 
 
 def _adapted(name: str, thing: object) -> Block:

@@ -28,6 +28,13 @@ class Event(NamedTuple):
     rising: bool
 
 
+class EventBatch(NamedTuple):
+    """Many events, as rows of the time, a place among ``owners``, and whether it rose."""
+
+    rows: Array
+    owners: list[tuple[str, int]]
+
+
 class Rewiring(NamedTuple):
     """An edit made during a run: when, and at the request of which block."""
 
@@ -37,6 +44,24 @@ class Rewiring(NamedTuple):
 
     def __str__(self) -> str:
         return f"t = {self.t:g}: {self.edit} (by {self.by})"
+
+
+class Backend(NamedTuple):
+    """How a run was computed.
+
+    Attributes
+    ----------
+    name : {"python", "native"}
+        "native" if any part of it ran as machine code.
+    reason : str
+        Why it did not; else empty.
+    called : dict
+        The equations that machine code had to call in Python, with the reasons.
+    """
+
+    name: str
+    reason: str
+    called: dict[str, str]
 
 
 class Table(NamedTuple):
@@ -57,10 +82,12 @@ class UnknownSignal(WiringError, KeyError):
 
 
 class PortNames:
-    """The full names of a diagram's ports."""
+    """The full names of a diagram's ports; and for some, of their ``channels`` or ``values``."""
 
     def __init__(self, outputs: Iterable[str], inputs: Iterable[str]) -> None:
         self.outputs, self.inputs = dict.fromkeys(outputs), dict.fromkeys(inputs)
+        self.channels: dict[str, tuple[str, ...]] = {}
+        self.values: dict[str, tuple[str, ...]] = {}
 
     @cached_property
     def _by_block(self) -> dict[str, list[str]]:
@@ -68,6 +95,13 @@ class PortNames:
         for port in self.outputs:
             ports.setdefault(port.partition(".")[0], []).append(port)
         return ports
+
+    def entry(self, name: str) -> tuple[str, int | None]:
+        """Return the port that a name stands for, and the entry if it names one of several."""
+        for port, labels in self.channels.items():
+            if name in labels and name not in self.outputs and name not in self.inputs:
+                return port, labels.index(name) if labels[1:] else None
+        return self.find(name), None
 
     def find(self, name: str) -> str:
         """Return the full name of a port. A bare block name means its only output."""
@@ -80,7 +114,7 @@ class PortNames:
             return own[0]
         if own:
             raise UnknownSignal(f"{name} has {len(own)} outputs. Name one: {', '.join(own)}.")
-        known = [*self.outputs, *self.inputs]
+        known = [*self.outputs, *self.inputs, *(n for each in self.channels.values() for n in each)]
         raise UnknownSignal(f"There is no signal {name!r}. {suggest(name, known)}")
 
 
@@ -107,22 +141,36 @@ class Result:
         The block that ended the run, if one did.
     solver : str
         The solver that was in use at the end.
+    backend : Backend
+        Whether it ran in Python or as machine code, why, and which blocks were not traced.
     """
 
     def __init__(
         self,
         table: Table,
         diagrams: tuple[Diagram, Diagram],
-        events: list[Event],
+        events: list[Event | EventBatch],
         rewirings: list[Rewiring],
         designs: dict[str, Any],
         stopped_by: str | None,
         solver: str,
         end: object = None,
+        backend: Backend | None = None,
     ) -> None:
         self._table, self._diagrams, self._end = table, diagrams, end
-        self.events, self.rewirings, self.designs = events, rewirings, designs
-        self.stopped_by, self.solver = stopped_by, solver
+        self._events, self.rewirings, self.designs = events, rewirings, designs
+        self.stopped_by, self.solver, self.backend = stopped_by, solver, backend
+
+    @cached_property
+    def events(self) -> list[Event]:
+        found: list[Event] = []
+        for entry in self._events:
+            if isinstance(entry, Event):
+                found.append(entry)
+            else:
+                rows = entry.rows.tolist()
+                found += [Event(t, *entry.owners[int(place)], bool(up)) for t, place, up in rows]
+        return found
 
     @cached_property
     def t(self) -> Array:
@@ -148,7 +196,22 @@ class Result:
         parts = [
             self._read(port, start, end) for (start, port), end in zip(stretches, ends, strict=True)
         ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        entry = self._table.ports.entry(name)[1]
+        return values if entry is None else values[entry]
+
+    def channels(self, name: str) -> tuple[str, ...]:
+        """Return the names of a signal's entries, such as ``body.roll``; () if they have none."""
+        port, entry = self._table.ports.entry(name)
+        return self._table.ports.channels.get(port, ()) if entry is None else ()
+
+    def meanings(self, name: str) -> tuple[str, ...]:
+        """Return what a signal's values 0, 1, … stand for, as a state machine's; else ()."""
+        return self._table.ports.values.get(self._stretches(name)[-1][1], ())
+
+    def states(self, block: str) -> Array:
+        """Return a state machine's state at each time, by name."""
+        return np.array(self.meanings(f"{block}.state"))[self[f"{block}.state"].astype(int)]
 
     def is_held(self, name: str) -> bool:
         """Say whether a signal is constant between instants, and so best drawn as steps."""
@@ -205,7 +268,7 @@ class Result:
     def _stretches(self, name: str) -> list[tuple[int, str]]:
         """Return which recorded signal a name stands for, from which row on."""
         table = self._table
-        port = table.ports.find(name)
+        port = table.ports.entry(name)[0]
         if port in table.columns:
             return [(0, port)]
         stretches = [(start, feeds.get(port, "")) for start, feeds in table.feeds]

@@ -20,6 +20,7 @@ from ctrlsim._quiet import quiet
 from ctrlsim.diagram import Diagram, Edit
 from ctrlsim.diagram.block import Resource
 from ctrlsim.engine.result import Result
+from ctrlsim.engine.run.choosing import BACKENDS
 from ctrlsim.engine.run.failures import explain
 from ctrlsim.engine.run.flow import ADAPTIVE, FIXED
 from ctrlsim.engine.run.recorder import NEAR, NotFinite
@@ -48,7 +49,7 @@ def simulate(
     record: Iterable[str] | str | None = None,
     progress: bool | None = None,
     start: Start | None = None,
-    trace: bool = True,
+    backend: str = "auto",
 ) -> Result:
     """Run a diagram from time 0 to ``t_end``, inclusive. The diagram is not changed.
 
@@ -76,8 +77,9 @@ def simulate(
         Whether to show a progress bar; by default on a terminal, once a run has taken a second.
     start : OperatingPoint or Result, optional
         Begin, at time 0, in the steady state that `trim` found, or as an earlier run ended.
-    trace : bool
-        False calls every block's methods plainly, for breakpoints and prints in them.
+    backend : {"auto", "python", "native", "plain"}
+        By default a run moves to machine code where that pays; ``result.backend`` tells. "plain"
+        traces nothing and calls every block's methods, for breakpoints and prints in them.
 
     Returns
     -------
@@ -125,7 +127,7 @@ def simulate(
         record=record,
         progress=progress,
         start=start,
-        trace=trace,
+        backend=backend,
     )
     try:
         return simulation.run(t_end)
@@ -151,12 +153,14 @@ class Simulation:
         record: Iterable[str] | str | None = None,
         progress: bool | None = None,
         start: Start | None = None,
-        trace: bool = True,
+        backend: str = "auto",
     ) -> None:
         if not isinstance(diagram, Diagram):
             raise InputError(f"Only a Diagram can be simulated, not {type(diagram).__name__}.")
         if solver not in ADAPTIVE + FIXED:
             raise InputError(f"There is no solver {solver!r}. {suggest(solver, ADAPTIVE + FIXED)}")
+        if backend not in BACKENDS:
+            raise InputError(f"There is no backend {backend!r}. {suggest(backend, BACKENDS)}")
         if (solver in FIXED) != (step is not None):
             raise InputError(
                 f"solver={solver!r} needs a fixed step, such as step=0.01."
@@ -170,7 +174,7 @@ class Simulation:
             None if step is None else as_number(step, "step", above=0),
             None if max_step is None else as_number(max_step, "max_step", above=0),
             atol is not None,
-            bool(trace),
+            backend,
         )
         names = None if record is None else [record] if isinstance(record, str) else list(record)
         with np.errstate(all="ignore"):

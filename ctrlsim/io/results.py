@@ -147,7 +147,9 @@ def _flat(result: Recorded | SavedResult) -> tuple[list[str], Array]:
     labels, rows = ["t"], [result.t]
     for name in result.names:
         signal = result[name]
-        labels += [name] if signal.ndim == 1 else [f"{name}[{i}]" for i in range(len(signal))]
+        named = () if isinstance(result, SavedResult) else result.channels(name)
+        numbered = [f"{name}[{i}]" for i in range(len(signal) * (signal.ndim > 1))]
+        labels += [name] if signal.ndim == 1 else named or numbered
         rows.append(signal)
     return labels, np.vstack(rows).T
 

@@ -124,7 +124,10 @@ def _lines(ax: Axes, result: Recorded, panel: dict[str, Array]) -> list[tuple[Ar
         look: dict[str, Any] = {"drawstyle": "steps-post" if result.is_held(name) else "default"}
         if result.t.size == 1:
             look["marker"] = "o"
-        labels = _channels(result, name, len(values), alone=len(panel) == 1)
+        named = result.channels(name) if len(values) > 1 else ()
+        labels = named or _channels(result, name, len(values), alone=len(panel) == 1)
+        if (meanings := result.meanings(name)) and len(panel) == 1:
+            ax.set_yticks(range(len(meanings)), meanings, parse_math=False)
         for label, row in zip(labels, values, strict=True):
             # Dashes tell lines apart once the colours have run out.
             lap, colour = divmod(len(ax.lines), len(style.COLOURS))

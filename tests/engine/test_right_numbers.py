@@ -220,13 +220,13 @@ def test_a_short_bump_in_a_long_table(solver, sampled):
 )
 def test_modes_in_an_algebraic_loop(block, gain, expected):
     d = cs.Diagram()
-    for name, part in dict(t=blocks.Clock(), e=blocks.Sum("+-"), k=blocks.Gain(gain)).items():
+    for name, part in {"t": blocks.Clock(), "e": blocks.Sum("+-"), "k": blocks.Gain(gain)}.items():
         d.add(name, part)
     d.connect("t", "e.u1", "k", d.add("out", block), "e.u2")
     assert cs.simulate(d, 3)["out"][-1] == pytest.approx(expected)
     if isinstance(block, blocks.DeadZone):
         assert cs.trim(d, outputs="out", t=3).y == pytest.approx(expected)
-        assert cs.linearize(d, "t", "out", t=3).D == pytest.approx(gain / (gain + 1))
+        assert pytest.approx(gain / (gain + 1)) == cs.linearize(d, "t", "out", t=3).D
 
 
 @pytest.mark.parametrize(
@@ -254,7 +254,7 @@ def test_slopes_of_narrow_and_singular_functions():
         assert slope(blocks.Saturation(-1e-6, 1e-6), 0) == pytest.approx(1)
         assert slope(blocks.Function(lambda g: 1 / g), 2) == pytest.approx(-0.25)
         assert slope(blocks.Function(lambda u: u**3), 0) == pytest.approx(0, abs=1e-9)
-    with pytest.raises(cs.PlantError, match="out.* jumps"):
+    with pytest.raises(cs.PlantError, match=r"out.* jumps"):
         slope(blocks.Function(np.sign), 0)
 
 
@@ -270,15 +270,17 @@ def test_trim_respects_modes():
 
 def loop():
     d = cs.Diagram()
-    parts = dict(r=blocks.Constant(1), e=blocks.Sum("+-"), pi=blocks.PID(1, 0.5, dt=0.1))
-    parts |= dict(rate=blocks.RateLimit(0.7), lag=blocks.TransferFunction([1], [1, 2, 1]))
-    for name, part in (parts | dict(out=blocks.Delay(0.33))).items():
+    parts = {"r": blocks.Constant(1), "e": blocks.Sum("+-"), "pi": blocks.PID(1, 0.5, dt=0.1)}
+    parts |= {"rate": blocks.RateLimit(0.7), "lag": blocks.TransferFunction([1], [1, 2, 1])}
+    for name, part in (parts | {"out": blocks.Delay(0.33)}).items():
         d.add(name, part)
     d.connect("r", "e.u1", "pi", "rate", "lag", "out", "e.u2")
     return d
 
 
-@pytest.mark.parametrize("twin", [copy.deepcopy, copy.copy, lambda s: pickle.loads(pickle.dumps(s))])
+@pytest.mark.parametrize(
+    "twin", [copy.deepcopy, copy.copy, lambda s: pickle.loads(pickle.dumps(s))]
+)
 @pytest.mark.parametrize("pause", [None, 1, 1.234])
 def test_a_paused_run_can_be_copied(twin, pause):
     t = np.linspace(0, 6, 61)

@@ -13,6 +13,7 @@ from ctrlsim.analysis.entries import Entries, Layout
 from ctrlsim.diagram import Block, Connect, Diagram, Matrices, Signal
 from ctrlsim.diagram.block import method_of, parameters_of
 from ctrlsim.diagram.diagram import inside, put
+from ctrlsim.engine.compile.channels import labels
 from ctrlsim.engine.model import Model
 from ctrlsim.errors import InputError
 
@@ -25,6 +26,19 @@ class _Held(Block):
 
     def output(self) -> Signal:
         return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class _Cut(Block):
+    """Stands for a dead time whose output is ``value``, but for what is put in at ``change``."""
+
+    value: Signal
+
+    def output_y(self, change: Signal) -> Signal:
+        return self.value + change
+
+    def output_seen(self, u: Signal) -> Signal:
+        return u
 
 
 @dataclass(frozen=True)
@@ -73,6 +87,7 @@ class Between:
         self._diagram, self._t = diagram.copy(), as_number(t, "t")
         self._inputs, self._outputs = listed(inputs), listed(outputs)
         self._compile()
+        self._inputs, self._outputs = list(self.model.inputs), self._full_outputs()
         self.dead_times = dict(self.model.delays)
         forms = ("as_states", "at_rest") if resting else ("as_states",)
         others = {
@@ -116,6 +131,29 @@ class Between:
             n: (time, inputs[f"{n}.u"].get(namespace)) for n, time in self.dead_times.items()
         }
 
+    def cut_delays(self, opened: Names) -> Array:
+        """Cut the ``opened`` wires, and each dead time. Return the time for each channel of those.
+
+        What comes out of them is appended to the inputs, and what goes in to the outputs.
+        """
+        delays, self.delays = self.delays, {}
+        self.reshape(opened, None)
+        model, times = self.model, []
+        states = {name: self.v[span] for name, span in model.states.items()}
+        u = self.v[model.u]
+        for i, (name, time) in enumerate(delays.items()):
+            value = model.program.netlist.inputs[f"{name}.u"].get(model.program.namespace)
+            self._swap(name, _Cut(value))
+            diagram, local = self._inside(name)
+            diagram.connect(diagram.add(f"(delayed {i})", _Held(0.0 * value)), f"{local}.change")
+            self._inputs.append(f"{name}.change")
+            self._outputs.append(f"{name}.seen")
+            times += [time] * np.size(value)
+        if delays:
+            self._compile()
+            self.move(states, np.r_[u, np.zeros(len(times))])
+        return np.array(times)
+
     def reshape(self, opened: Names, pade: int | None) -> None:
         """Cut the wires into the ``opened`` ports, and approximate dead time, keeping the point."""
         if self.delays and pade is None:
@@ -146,12 +184,22 @@ class Between:
         self._compile()
         self.move(states, u)
 
+    def _full_outputs(self) -> list[str]:
+        full = list(self.model.outputs)
+        return full if len(full) == len(self._outputs) else self._outputs
+
     def _compile(self) -> None:
         self.model = model = Model(self._diagram, self._inputs, self._outputs, self._t)
         self.v = model.v0
         self.states = Layout(model.states, model.h.start)
         self.inputs = Layout(model.inputs, model.u.stop - model.u.start, model.u.start)
         self.outputs = Layout(model.outputs, model.y.stop - model.y.start, model.y.start)
+        program, names = model.program, model.program.channels
+        for layout, found in (
+            (self.states, {name: program.nodes[name].state for name in model.states}),
+            (self.outputs, {port: program.netlist.outputs.get(port) for port in model.outputs}),
+        ):
+            layout.channels = {n: labels(n, names[v]) for n, v in found.items() if v and v in names}
 
     def _inside(self, name: str) -> tuple[Diagram, str]:
         """Return the subsystem's diagram that a path leads to, and the rest of the path."""

@@ -11,7 +11,8 @@ import numpy as np
 from ctrlsim._checks import Matrix, dense
 from ctrlsim.engine.compile.affine import Affine
 from ctrlsim.engine.compile.nodes import Call
-from ctrlsim.engine.compile.sandbox import WATCHER, OutsideCall, sandboxed
+from ctrlsim.engine.compile.sandbox import WATCHER, sandboxed
+from ctrlsim.engine.compile.stand_ins import OutsideCall
 from ctrlsim.engine.compile.symbols import Symbol, Tape, Terms, Untraceable, spell
 from ctrlsim.engine.compile.trust import (
     Frozen,
@@ -153,7 +154,7 @@ class Inliner:
         rows = [e.terms if isinstance(e, Symbol) else {None: float(e)} for e in entries]
         if not tape.forks and None not in rows:
             self._slopes[call] = Slopes([row or {} for row in rows], [])
-        return [_assignment(call, [_as_float(entry) for entry in entries])]
+        return [_assignment(call, [as_float(entry) for entry in entries])]
 
 
 def is_pure(call: Call) -> bool:
@@ -191,7 +192,7 @@ def _flat(value: Any) -> list[Any]:
     return array.reshape(-1).tolist()
 
 
-def _as_float(entry: Any) -> str:
+def as_float(entry: Any) -> str:
     if isinstance(entry, Symbol):
         return entry.code if entry.is_float else f"float({entry.code})"
     if isinstance(entry, str):
@@ -204,7 +205,7 @@ def _passed(value: Any) -> str:
         return spell(value)
     if value.ndim != 1 or value.dtype != object:
         raise Untraceable
-    return f"array([{', '.join(map(_as_float, value))}])"
+    return f"array([{', '.join(map(as_float, value))}])"
 
 
 def _assignment(call: Call, codes: list[str]) -> str:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ctrlsim.diagram import Block, Diagram, Subsystem
 from ctrlsim.diagram.block import method_of
+from ctrlsim.diagram.switches import GATE
+from ctrlsim.engine.compile.gating import gate
 from ctrlsim.engine.compile.nodes import FRESH, Call, Node
 from ctrlsim.engine.compile.variables import Var, signal
 from ctrlsim.errors import WiringError
@@ -37,9 +39,10 @@ class Netlist:
         diagram: Diagram,
         states: Mapping[str, Any],
         widths: dict[str, int],
-        in_loops: Container[str] = (),
+        forms: Mapping[str, Block] | None = None,
     ) -> None:
-        self.widths, self._in_loops = widths, in_loops
+        self.widths, self.forms = widths, forms or {}
+        self._gates: list[tuple[str, bool]] = []
         self.outputs: dict[str, Var] = {}
         self.inputs: dict[str, Var] = {}
         self.defaults: list[Var] = []
@@ -58,6 +61,10 @@ class Netlist:
         for index, (name, block, parent, inputs, outputs) in enumerate(self._leaves):
             state = states.get(name, FRESH)
             self.nodes[name] = Node(index, name, block, parent, inputs, outputs, state)
+        for path, resets in self._gates:
+            for name, node in self.nodes.items():
+                if name.startswith(f"{path}/") and not name.startswith(f"{path}/("):
+                    gate(node, self.outputs[f"{path}/{GATE}.y"], resets)
         calls = [call for node in self.nodes.values() for call in node.output_calls]
         for call in calls:
             for var in call.outs:
@@ -68,19 +75,21 @@ class Netlist:
     def widened(self, name: str, block: Block) -> Block:
         """Return the block at the width that its input has turned out to have."""
         widen = method_of(block, "widened") if name in self.widths else None
-        block = (widen and widen(self.widths[name])) or block
-        return block.in_algebraic_loop() if name in self._in_loops else block  # type: ignore[attr-defined]
+        return self.forms.get(name) or (widen and widen(self.widths[name])) or block
 
-    def for_loops(self) -> set[str] | None:
-        """Return the blocks that are in an algebraic loop, and have another form for that."""
+    def for_loops(self) -> dict[str, Block]:
+        """Return the other forms that some blocks have for an algebraic loop, if they are in one."""
         looped = (call.node for group in self.order if is_loop(group) for call in group)
-        return {node.name for node in looped if method_of(node.block, "in_algebraic_loop")} or None
+        forms = ((node.name, method_of(node.block, "in_algebraic_loop")) for node in looped)
+        return {name: form() for name, form in forms if form and name not in self.forms}
 
     def _declare(self, diagram: Diagram, prefix: str) -> None:
         for name in sorted(diagram.blocks):
             block, path = diagram.blocks[name], prefix + name
             if isinstance(block, Subsystem):
                 self._declare(block.diagram, f"{path}/")
+                if block.enable or block.trigger:
+                    self._gates.append((path, block.enable == "reset"))
                 for port, inner in block.outputs.items():
                     self.outputs[f"{path}.{port}"] = self.outputs[f"{path}/{inner}"]
             else:

@@ -255,8 +255,9 @@ class Node:
                 f"e{self.index}n{len(self.extras)}",
                 f"{self.name}'s {name}",
                 0 if key == "tick" else self.first_mode() if key == "mode" else 0.0,
-                opaque=key in ("mode", "tick"),
+                opaque=key in ("mode", "tick", "_past"),
             )
+            var.value = None if key == "_past" else var.value
             var.live = key == "_rate"
         return self.extras[name]
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array, Matrix
-from ctrlsim.diagram import Change, Diagram
+from ctrlsim.diagram import Block, Change, Diagram
 from ctrlsim.engine.backends.python import Source, compiling, stacked
 from ctrlsim.engine.compile import variables
+from ctrlsim.engine.compile.channels import Names, by_number, channel_names
 from ctrlsim.engine.compile.inline import Inliner, Slopes
 from ctrlsim.engine.compile.jacobian import LocalSlopes, assemble
 from ctrlsim.engine.compile.netlist import Netlist, is_live, is_loop
@@ -69,20 +70,21 @@ class Program:
         tuned: Container[str] = (),
         widths: Mapping[str, int] | None = None,
     ) -> None:
-        widths = dict(widths or {})
+        widths, forms = dict(widths or {}), dict[str, Block]()
         while True:
-            self.netlist = Netlist(diagram, states or {}, widths)
-            if (solvable := self.netlist.for_loops()) is not None:
-                self.netlist = Netlist(diagram, states or {}, widths, solvable)
+            self.netlist = Netlist(diagram, states or {}, widths, forms)
+            if others := self.netlist.for_loops():
+                forms |= others
+                continue
             self.nodes = self.netlist.nodes
             for name, node in self.nodes.items():
                 node.tuned = name in tuned
                 if modes and name in modes and (mode := node.extras.get("mode")):
                     mode.value = modes[name]
             wider = infer_widths(self.netlist, t)
-            if not wider:
+            if not wider and not (others := by_number(self.netlist)):
                 break
-            widths |= wider
+            widths, forms = widths | wider, forms | others
         nodes = self.nodes.values()
 
         self.namespace: Namespace = {**_HELPERS, "owners": {}, "requests": [], "t": t, "te": t}
@@ -105,6 +107,11 @@ class Program:
         self.X0 = self.as_state(
             np.concatenate([(), *([v.value] if v.scalar else v.value for v in self.layout)])
         )
+
+    @cached_property
+    def channels(self) -> Names:
+        """The names of the entries of those signals and states that have any."""
+        return channel_names(self.netlist)
 
     def as_state(self, X: Array) -> State:
         return X.tolist() if self.small else X

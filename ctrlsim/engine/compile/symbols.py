@@ -30,8 +30,12 @@ class Tape:
         self.choices, self.strict = choices, strict
         self.lines: list[str] = []
         self.forks: list[tuple[int, str]] = []  # how many lines came before, and the condition
+        self.numbers: set[str] = set()  # the code of those whole numbers that are no truth values
         self.operations = 0
         self.outside_calls = 0
+        self.most_operations = MOST_OPERATIONS
+        self.doubts = False
+        """Whether to add to ``doubt`` whatever Python would have raised an error for."""
 
     def keep(self, code: str) -> str:
         """Return a name for the value of ``code``."""
@@ -94,13 +98,22 @@ class Symbol:
     def __init__(self, tape: Tape, code: str, terms: Terms | None, is_float: bool = True) -> None:
         self.tape, self.code, self.terms, self.is_float = tape, code, terms, is_float
 
-    def derive(self, code: str, terms: Terms | None = None, *, is_float: bool = True) -> Symbol:
+    def derive(self, code: str, terms: Terms | None = None, *, is_float: bool = True, divides: bool = False) -> Symbol:
         self.tape.operations += 1
-        if self.tape.operations > MOST_OPERATIONS:
+        may_raise = divides or code.startswith("math_")
+        if self.tape.operations > self.tape.most_operations:
             raise Untraceable
+        if self.tape.doubts and may_raise:
+            code = self.tape.keep(code)
+            self.tape.lines.append(f"doubt = doubt + 0.0 * {code}")
         if len(code) > LONGEST_EXPRESSION:
             code = self.tape.keep(code)
         return Symbol(self.tape, code, terms, is_float)
+
+    @property
+    def is_truth(self) -> bool:
+        """Whether it may be a truth value: all others that are no floats are counts or modes."""
+        return not self.is_float and self.code not in self.tape.numbers
 
     def kept(self) -> str:
         """Return code that is cheap to repeat."""
@@ -111,7 +124,7 @@ class Symbol:
         return self.terms and {key: factor * value for key, value in self.terms.items()}
 
     def _combined(self, other: Any, sign: float, code: str) -> Symbol:
-        if self.tape.strict and not (self.is_float or getattr(other, "is_float", True)):
+        if self.tape.strict and self.is_truth and getattr(other, "is_truth", False):
             raise Untraceable  # NumPy's truth values do not add as Python's do
         theirs = other.terms if isinstance(other, Symbol) else {None: float(other)}
         terms = None
@@ -119,7 +132,11 @@ class Symbol:
             terms = dict(self.terms)
             for key, value in theirs.items():
                 terms[key] = terms.get(key, 0.0) + sign * value
-        return self.derive(code, terms, is_float=self.is_float or getattr(other, "is_float", False))
+        total = self.derive(
+            code, terms, is_float=self.is_float or getattr(other, "is_float", False)
+        )
+        self.tape.numbers.add(total.code)
+        return total
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, (Symbol, *_NUMBERS)):
@@ -169,7 +186,7 @@ class Symbol:
             return NotImplemented
         a, b = spell(other), self.kept()
         if self.tape.strict:
-            return self.derive(f"({a} / {b})")
+            return self.derive(f"({a} / {b})", divides=True)
         return self.derive(f"({a} / {b} if {b} else np_divide({a}, {b}))")
 
     def __pow__(self, other: Any) -> Any:
@@ -181,6 +198,8 @@ class Symbol:
         return self._power(other, swap=True)
 
     def _power(self, other: Any, swap: bool) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
         if not (self.is_float or isinstance(other, float) or getattr(other, "is_float", False)):
             raise Untraceable  # a power of whole numbers has all its digits
         pattern = "math_pow({}, {})" if self.tape.strict else "np_power({}, {})"
@@ -188,6 +207,9 @@ class Symbol:
 
     def __neg__(self) -> Symbol:
         return self.derive(f"(-{self.code})", self._scaled(-1.0), is_float=self.is_float)
+
+    def item(self) -> Symbol:
+        return self
 
     def __pos__(self) -> Symbol:
         return self
@@ -199,7 +221,7 @@ class Symbol:
         return self.tape.decide(self.code)
 
     __mod__, __rmod__ = _binary("({} % {})"), _binary("({} % {})", swap=True)
-    __floordiv__ = _binary("({} // {})")
+    __floordiv__, __rfloordiv__ = _binary("({} // {})"), _binary("({} // {})", swap=True)
     __and__ = __rand__ = _binary("({} & {})", is_float=False)
     __or__ = __ror__ = _binary("({} | {})", is_float=False)
     __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,13 @@ def random_value(var: Var, rng: np.random.Generator, size: float) -> Any:
     return size * (float(rng.standard_normal()) if var.scalar else rng.standard_normal(var.size))
 
 
-def plain_answer(call: Call, values: dict[Var, Any]) -> Any:
+def plain_answer(call: Call, values: dict[Var, Any], read: Callable[[Any], Any] | None = None) -> Any:
     """Return a method's results end to end, or None if it raises."""
     try:
         with np.errstate(all="ignore"):
             answer = call.fn(*call.values(lambda var: copy.copy(values[var])))
+            if read is not None:
+                return read(answer)
             return np.hstack([signal(part) for part in (answer if call.outs[1:] else [answer])])
     except Exception:
         return None
@@ -80,6 +83,11 @@ class Frozen:
         if (id(scope), name) not in self._kept:
             self._kept[id(scope), name] = (lambda: scope.get(name)), _mark(scope[name])
 
+    def keep_value(self, value: object) -> None:
+        """Note an array, a list, a dict, or a function with what its closure holds."""
+        if id(value) not in self._kept:
+            self._kept[id(value)] = (lambda: value), _mark(value)
+
     def keep_arrays(self, nodes: Iterable[Node]) -> None:
         """Note the blocks' parameters that could be changed in place."""
         for node in nodes:
@@ -93,10 +101,13 @@ class Frozen:
 
 
 def _mark(value: Any) -> object:
-    if isinstance(value, tuple):
-        return tuple(map(_mark, value))
+    if isinstance(value, tuple | list | dict):
+        return tuple(map(_mark, value.items() if isinstance(value, dict) else value))
+    if isinstance(value, FunctionType):
+        held = (cell.cell_contents for cell in value.__closure__ or ())
+        return value.__code__, *(id(v) if callable(v) else _mark(v) for v in held)
     if is_sparse(value):
         value = value.tocsr().data
     if isinstance(value, np.ndarray):
         return hash(value.tobytes())
-    return getattr(value, "__code__", None) or repr(value)
+    return repr(value) if isinstance(value, int | float | str | np.generic) else id(value)

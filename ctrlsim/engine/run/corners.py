@@ -27,26 +27,26 @@ class Corners:
 
     def __init__(self, program: Program, finals: list[Call]) -> None:
         signals: list[Var] = []
-        self._levels: list[list[float]] = []
+        self.levels: list[list[float]] = []
         cornered = [node for node in program.nodes.values() if method_of(node.block, "corners")]
         wanted = [var for call in finals for var in call.reads] + [*program.delayed.values()]
         groups = program.netlist.upstream(wanted, is_live) if cornered else []
         felt = {call.node for group in [finals, *groups] for call in group if not call.node.dt}
         for node in filter(felt.__contains__, cornered):
             for port, levels in node.block.corners().items():  # type: ignore[attr-defined]
-                if (var := node.inputs[port]).live and len(self._levels) + var.size <= MOST_WATCHED:
+                if (var := node.inputs[port]).live and len(self.levels) + var.size <= MOST_WATCHED:
                     signals.append(var)
                     rows = np.array([np.broadcast_to(level, var.size) for level in levels], float)
-                    self._levels += [
+                    self.levels += [
                         [-math.inf, *np.unique(c[np.isfinite(c)]).tolist(), math.inf]
                         for c in rows.reshape(-1, var.size).T
                     ]
-        self.active = bool(signals)
+        self.signals, self.active = signals, bool(signals)
         self._read = program.flat_reader(signals) if signals else lambda t, X: ()
 
     def are_near(self, t: float, X: State, end: float, Y: State) -> bool:
         """Tell whether a short step comes within its own length of a corner."""
-        for levels, a, b in zip(self._levels, self._read(t, X), self._read(end, Y), strict=True):
+        for levels, a, b in zip(self.levels, self._read(t, X), self._read(end, Y), strict=True):
             reach = abs(b - a)
             if bisect_left(levels, b - 2 * reach) != bisect_left(levels, b + 2 * reach):
                 return True
@@ -56,7 +56,7 @@ class Corners:
         """Return the time just after the first corner in a step, or else its end."""
         t += HEAD_START * (end - t)
         cells = []
-        for levels, u in zip(self._levels, self._read(t, at(t)), strict=True):
+        for levels, u in zip(self.levels, self._read(t, at(t)), strict=True):
             i = max(1, bisect_left(levels, u))
             cells.append((levels[i - 1], levels[i]))
         # Each guard is u − level or its negative. A margin keeps rounding on a corner from counting.

@@ -29,7 +29,7 @@ class Line:
     """The past of one signal."""
 
     def __init__(self, time: float, initial: Any) -> None:
-        self.time = time
+        self.time = self.memory = time
         self.starts = [-math.inf]
         self.pieces: list[Piece] = [(0.0, 1.0, [initial])]
         self.breaks: deque[tuple[float, int]] = deque()  # when each went in, and its generation
@@ -56,6 +56,10 @@ class Line:
             return self.value(past, bisect_left(self.starts, self.breaks[0][0]) - 1)
         return self.value(past, bisect_right(self.starts, past) - 1)
 
+    def at(self, t: float) -> Any:
+        """Return the value that went in at ``t``."""
+        return self.value(t, bisect_right(self.starts, t) - 1)
+
     def value(self, t: float, index: int = -1) -> Any:
         start, length, terms = self.pieces[index]
         s = (t - start) / length
@@ -79,7 +83,7 @@ class Line:
 
     def trim(self, t: float) -> None:
         """Forget what has come out before ``t``."""
-        old = bisect_right(self.starts, t - self.time) - 2
+        old = bisect_right(self.starts, t - self.memory) - 2
         if old > 100 and 2 * old > len(self.starts):
             del self.starts[:old], self.pieces[:old]
 
@@ -90,7 +94,7 @@ class Delays:
     def __init__(
         self, program: Program, settings: Settings, old: Mapping[str, Line] | None = None
     ) -> None:
-        self.rtol, self.atol, self._fixed = settings.rtol, settings.atol, settings.fixed_atol
+        self.rtol, self.atol, self.fixed = settings.rtol, settings.atol, settings.fixed_atol
         self.lines: dict[str, Line] = {}
         sources = []
         for node in program.nodes.values():
@@ -101,6 +105,9 @@ class Delays:
                     raise SimulationError(f"the delay of {node.name} cannot change during a run.")
                 program.namespace[f"past_{var.name}"] = self.lines[var.label] = line
                 sources.append(source)
+                for past, _ in node.derived("_past"):
+                    program.namespace[past.name] = line.at
+                    line.memory = node.block.longest  # type: ignore[attr-defined]
         self.sources = dict(zip(self.lines.values(), sources, strict=True))
         self.live = [line for line, source in self.sources.items() if source.live]
         self.shortest = min((line.time for line in self.live), default=math.inf)
@@ -162,7 +169,7 @@ class Delays:
                 pieces.append((start, end - start, fit))
                 if line.time < b - a:
                     for t, value in zip(times[1:4], values[1:4], strict=True):
-                        assumed = line.value(t, bisect_right(line.starts, t) - 1)
+                        assumed = line.at(t)
                         surprise = max(surprise, self._excess(line, value - assumed, value))
         for line, pieces in zip(self.live, found, strict=True):
             for piece in pieces:
@@ -173,12 +180,11 @@ class Delays:
     def cut(self, t: float) -> None:
         """Forget what a step from ``t`` has put in."""
         for line in self.live:
-            first = line.value(t, bisect_right(line.starts, t) - 1)
-            line.append((t, 1.0, [first]))
+            line.append((t, 1.0, [line.at(t)]))
 
     def _excess(self, line: Line, error: Any, size: Any) -> float:
         size, atol = abs(size), self.atol
-        if not self._fixed:
+        if not self.fixed:
             line.peak = max(line.peak, size if isinstance(size, float) else size.max())
             atol = min(atol, max(OF_PEAK * self.rtol * line.peak, NOISE))
         ratio = abs(error) / (atol + self.rtol * size)

@@ -13,7 +13,7 @@ from ctrlsim.engine.compile.nodes import Call, Node
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.rates import Rates
 from ctrlsim.engine.compile.variables import ShapeError, names_of
-from ctrlsim.engine.result import Event
+from ctrlsim.engine.result import Event, EventBatch
 from ctrlsim.engine.run.crossings import Values
 from ctrlsim.errors import InputError, SimulationError
 
@@ -36,7 +36,7 @@ class Watch:
         to watch for it to be lost.
     """
 
-    def __init__(self, program: Program, log: list[Event]) -> None:
+    def __init__(self, program: Program, log: list[Event | EventBatch]) -> None:
         self.program, self.log = program, log
         nodes = program.nodes.values()
         self.owners: list[tuple[Node, int]] = []

@@ -49,6 +49,8 @@ class Flow:
         The longest stretch that may go by without a step and, by default, without a logged row.
     bound : float
         Up to when the solver may go on without a restart.
+    work, pause_at
+        The steps and instants so far, and the count at which `advance` is to return.
     before_jump : tuple or None
         If `advance` has stopped at a jump that no block announced, ``(t, X)`` just before it.
     """
@@ -66,11 +68,12 @@ class Flow:
         self.t, self.X = 0.0, program.X0
         self.moving = bool(program.n) or any(var.live for var in program.signals)
         self.moving |= any(var.live for call in watch.calls for var in call.reads)
-        self.span = self.max_step = self.gap = self._row_gap = math.inf
+        self.span = self.max_step = self.gap = self.row_gap = math.inf
         self.before_jump: tuple[float, State] | None = None
         self._swinging, self._driving = self._find_swinging()
         self.bound = self._corner = 0.0
         self._cornered = False
+        self.work, self.pause_at = 0, math.inf
         self._samples = MOST_SAMPLES
         self._reach = delays.shortest
         self._undecided = settings.solver == "auto" and bool(program.n)
@@ -86,11 +89,11 @@ class Flow:
             if fixed
             else min(limit, _least_max_step(self._driving))
         )
-        self._row_gap = math.inf
+        self.row_gap = math.inf
         if self.moving and self.recorder.grid is None and not fixed:
             swing = math.inf if self.program.clocks.periods else _least_max_step(self._swinging)
-            self._row_gap = min(span / FEWEST_ROWS, max(swing / 3, span / MOST_ROWS)) * (1 + 1e-9)
-        self.gap = min(self.max_step * (1 + 1e-9), self._row_gap)
+            self.row_gap = min(span / FEWEST_ROWS, max(swing / 3, span / MOST_ROWS)) * (1 + 1e-9)
+        self.gap = min(self.max_step * (1 + 1e-9), self.row_gap)
 
     def _find_swinging(self) -> tuple[list[Node], list[Node]]:
         """Return the blocks with a ``max_step``, and those of them that the solver must follow."""
@@ -215,7 +218,7 @@ class Flow:
             if watching:
                 end, X, flips = self._watch(t, end, X)
             final = end >= target or (watching and bool(flips or self.before_jump))
-            if end - t > self._row_gap or not every_step:
+            if end - t > self.row_gap or not every_step:
                 self._log_within(t, end, final)
             if final and every_step and (jumps or end < target):
                 self._log_before_jump(t, end)
@@ -224,7 +227,8 @@ class Flow:
                 stepper.stiff = False  # until its next test
                 if better := self._stiff_stepper(target):
                     stepper = self._start(better, target)
-            if final or once or halt:
+            self.work += 1
+            if final or once or halt or (self.work >= self.pause_at and type(stepper) is not Lsoda):
                 return flips
             if every_step:
                 recorder.log(end, X)
@@ -281,13 +285,13 @@ class Flow:
 
     def _log_before_jump(self, t: float, end: float) -> None:
         """Log a row so close to a jump that a plot shows it upright."""
-        if t < (s := end - self._row_gap / 50):
+        if t < (s := end - self.row_gap / 50):
             self.recorder.log(s, self.stepper.at(s))
 
     def _log_within(self, t: float, end: float, final: bool) -> None:
         recorder, at = self.recorder, self.stepper.at
         if recorder.grid is None:
-            count = math.ceil((end - t) / self._row_gap)
+            count = math.ceil((end - t) / self.row_gap)
             for i in range(1, count):
                 s = t + (end - t) * i / count
                 recorder.log(s, at(s))

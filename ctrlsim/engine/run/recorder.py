@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ctrlsim._checks import Array
+from ctrlsim.diagram.block import method_of
+from ctrlsim.engine.compile.channels import labels
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.variables import Var, names_of
 from ctrlsim.engine.result import PortNames, Table
@@ -27,6 +29,19 @@ class NotFinite(Exception):
         self.t, self.names = t, names
 
 
+def program_ports(program: Program) -> PortNames:
+    """Return the names of a program's ports and channels."""
+    netlist, names = program.netlist, program.channels
+    ports = PortNames(netlist.outputs, netlist.inputs)
+    ports.channels = {
+        p: labels(p, names[var]) for p, var in netlist.outputs.items() if var in names
+    }
+    for node in program.nodes.values():
+        if meanings := method_of(node.block, "value_names"):
+            ports.values |= {f"{node.name}.{port}": given for port, given in meanings().items()}
+    return ports
+
+
 class Recorder:
     """The log of a run.
 
@@ -39,9 +54,8 @@ class Recorder:
     """
 
     def __init__(self, program: Program, names: list[str] | None, t_eval: Array | None) -> None:
-        netlist = program.netlist
-        self.ports = PortNames(netlist.outputs, netlist.inputs)
-        chosen = self.ports.outputs if names is None else map(self.ports.find, names)
+        self.ports = program_ports(program)
+        chosen = self.ports.outputs if names is None else (self.ports.entry(n)[0] for n in names)
         self.names = list(dict.fromkeys(chosen))
         self.grid = None if t_eval is None else [*t_eval.tolist(), math.inf]
         self.position = self.count = 0

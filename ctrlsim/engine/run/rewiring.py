@@ -67,6 +67,8 @@ def retune(program: Program, diagram: Diagram, name: str, X: State) -> bool:
     old = program.nodes.get(name)
     if old is None or not old.tuned or old.mass is not None or old.delay:
         return False
+    if name in program.netlist.forms:
+        return False
     block = program.netlist.widened(name, diagram[name])
     if (block.input_ports, block.output_ports) != (tuple(old.inputs), tuple(old.outputs)):
         return False

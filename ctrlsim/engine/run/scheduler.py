@@ -16,7 +16,8 @@ from ctrlsim.diagram.block import Resource, method_of
 from ctrlsim.engine.compile.nodes import Node
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.variables import zero_like
-from ctrlsim.engine.result import Event, Result, Rewiring
+from ctrlsim.engine.result import Event, EventBatch, Result, Rewiring
+from ctrlsim.engine.run.choosing import Chooser
 from ctrlsim.engine.run.clocks import SAME, Edges
 from ctrlsim.engine.run.delay_lines import Delays, Line
 from ctrlsim.engine.run.events import Flip, Watch, apply_change
@@ -44,6 +45,7 @@ _LASTING = (
     "recorder",
     "_logged",
     "_batch",
+    "chooser",
     "_fresh",
 )
 CALLER = "the caller"
@@ -71,7 +73,8 @@ class Scheduler:
         self.settings = settings
         self.initial = self.diagram = diagram.copy()
         self.halt: list[Any] = []
-        self.events: list[Event] = []
+        self.events: list[Event | EventBatch] = []
+        self.chooser = Chooser(settings.backend)
         self.rewirings: list[Rewiring] = []
         self.stopped_by: str | None = None
         self.started = self.in_instant = False
@@ -116,7 +119,7 @@ class Scheduler:
 
     def refresh(self) -> None:
         """Compile again if a value that may be written into the code has been changed in place."""
-        if self.program.inliner.frozen.have_changed():
+        if self.program.inliner.frozen.have_changed() or self.chooser.is_stale():
             old = self.flow
             program, X = recompiled(self.program, self.diagram, self.t, old.X, set())
             self._install(program, old, old.delays.lines)
@@ -127,7 +130,8 @@ class Scheduler:
 
     def _install(self, program: Program, old: Flow | None, lines: dict[str, Line]) -> None:
         self.program = program
-        if not self.settings.trace:
+        self.chooser.forget()
+        if self.settings.backend == "plain":
             for node in program.nodes.values():
                 node.tuned = True
         program.namespace["halt"] = self.halt
@@ -167,6 +171,10 @@ class Scheduler:
             self._start()
         next_poll = monotonic() + 0.1
         while self.t < until * (1 - SAME) and not self.halt and self.stopped_by is None:
+            if not once and self.chooser.advance(self.flow, self.edges, until):
+                self._logged = self.t
+                poll()
+                continue
             tick = self.program.clocks.next_time
             other = min(
                 self.edges.next_time, self.delays.next_time if self.delays.lines else math.inf
@@ -285,6 +293,7 @@ class Scheduler:
         """Evaluate the outputs from the old states, log them, update all states, and edit."""
         self.in_instant = True
         t = self.t
+        self.flow.work += 1
         planned = min(self.program.clocks.next_time, self.edges.next_time) <= t * (1 + SAME)
         self.watch.rates.store_befores(*(self.flow.before_jump or (t, self.flow.X)))
         planned |= self.flow.before_jump is not None
@@ -363,6 +372,7 @@ class Scheduler:
                 for name in tuned:
                     self.edges.forget(program.nodes[name])
                 flow.aim(flow.span)
+                self.chooser.forget()
             else:
                 program, X = recompiled(program, diagram, self.t, flow.X, tuned)
                 self._install(program, flow, flow.delays.lines)
@@ -403,4 +413,5 @@ class Scheduler:
             self.stopped_by,
             self.flow.stepper.name,
             Snapshot.of(self.program, self.t, self.flow.X).plain(self.delays.lines),
+            self.chooser.report,
         )

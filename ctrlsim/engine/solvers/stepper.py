@@ -31,7 +31,7 @@ class Settings:
     max_step: float | None
     fixed_atol: bool = True
     """If not, ``atol`` is only what a state of size 1 would get."""
-    trace: bool = True
+    backend: str = "auto"
 
 
 class StepFailure(Exception):
