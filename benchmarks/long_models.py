@@ -147,7 +147,14 @@ def attitude() -> cs.Diagram:
 
 
 def attitude_loop(length: float) -> np.ndarray:
-    h, out, x, z, K, u = 0.01, np.empty(ROWS + 1), np.zeros(7), np.zeros(7), np.zeros((4, 7)), np.zeros(3)
+    h, out, x, z, K, u = (
+        0.01,
+        np.empty(ROWS + 1),
+        np.zeros(7),
+        np.zeros(7),
+        np.zeros((4, 7)),
+        np.zeros(3),
+    )
     each, x[0] = round(length / h / ROWS), 1
     for k in range(each * ROWS + 1):
         if k % each == 0:
@@ -212,7 +219,10 @@ def drive_loop(length: float) -> np.ndarray:
             times[1 + i], times[4 + i] = (1 - duty[i]) / 2, (1 + duty[i]) / 2
         times.sort()
         for part in range(7):
-            h, off = (times[part + 1] - times[part]) * period, abs(times[part] + times[part + 1] - 1)
+            h, off = (
+                (times[part + 1] - times[part]) * period,
+                abs(times[part] + times[part + 1] - 1),
+            )
             a, c, e = 100.0 * (off < duty[0]), 100.0 * (off < duty[1]), 100.0 * (off < duty[2])
             alpha, beta = (2 * a - c - e) / 3, (c - e) / sqrt(3)
             for j in range(4):

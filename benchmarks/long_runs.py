@@ -51,11 +51,19 @@ def stepped(edit: bool) -> None:
 
 
 def cliffs() -> dict[str, Callable[[], object]]:
-    def run(*extra: cs.Block, plant: object = None, watch: object = None, **options: object) -> Callable[[], object]:
+    def run(
+        *extra: cs.Block, plant: object = None, watch: object = None, **options: object
+    ) -> Callable[[], object]:
         return lambda: cs.simulate(pi_loop(*extra, plant=plant, watch=watch), 5, **options)
 
     curved = b.ODE(lambda t, x, u: u - x - x**3, 0.0)
-    system = ct.nlsys(lambda t, x, u, p: [x[1], u[0] - x[0] - 2 * x[1]], lambda t, x, u, p: x[:1], inputs=1, outputs=1, states=2)
+    system = ct.nlsys(
+        lambda t, x, u, p: [x[1], u[0] - x[0] - 2 * x[1]],
+        lambda t, x, u, p: x[:1],
+        inputs=1,
+        outputs=1,
+        states=2,
+    )
     return {
         "nothing": run(),
         "RateLimit": run(b.RateLimit(1.5)),
@@ -66,7 +74,9 @@ def cliffs() -> dict[str, Callable[[], object]]:
         "Quantizer": run(b.Quantizer(2**-10)),
         "a Stop that is never hit": run(watch=b.Stop(upper=9)),
         "a python-control nlsys": run(plant=system),
-        "13 states": run(plant=b.StateSpace(np.eye(13, k=-1) - np.eye(13), np.eye(13, 1), np.eye(1, 13, 1))),
+        "13 states": run(
+            plant=b.StateSpace(np.eye(13, k=-1) - np.eye(13), np.eye(13, 1), np.eye(1, 13, 1))
+        ),
         "rk4": run(solver="rk4", step=1e-3),
         "Delay": run(b.Delay(0.0104)),
         "t_eval off the ticks": run(t_eval=np.linspace(0, 5, 3001)),

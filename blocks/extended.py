@@ -75,9 +75,7 @@ class ExtendedKalmanFilter(Block):
         if not (self.direct or np.array_equal(plant.output(x0, plant.u_ss + 0.1), seen)):
             raise InputError(f"The output of {plant.name} depends on its input: give direct=True.")
         covariances = tuple(
-            weight(getattr(self, name),
-                    label(self, name), size,
-                    definite=name == "R")
+            weight(getattr(self, name), label(self, name), size, definite=name == "R")
             for name, size in (("Q", n), ("R", seen.size), ("P0", n))
         )
         dt = as_number(dt, label(self, "dt"), above=0)

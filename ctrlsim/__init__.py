@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ctrlsim.analysis import trim as trim
     from ctrlsim.analysis.linear.control_system import to_control as to_control
     from ctrlsim.analysis.linear.frequency import frequency_response as frequency_response
+    from ctrlsim.deploy import export as export
     from ctrlsim.diagram import Block as Block
     from ctrlsim.diagram import Change as Change
     from ctrlsim.diagram import Connect as Connect
@@ -88,6 +89,7 @@ _HOMES = {
         "to_control",
         "frequency_response",
     ),
+    "deploy": ("export",),
     "io": ("load_model", "load_log", "load_fmu", "load_result"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -21,6 +21,7 @@ _COMMANDS = {
     "compare": "compare",
     "ask": "ask",
     "tell": "tell",
+    "export": "export",
     "reproduce": "reproduce.command",
     "list": "listing",
 }

@@ -16,6 +16,7 @@ from typing import Any
 from ctrlsim._checks import suggest
 from ctrlsim.cli.builders import POINT, build, is_builder
 from ctrlsim.cli.values import flags_of
+from ctrlsim.diagram import Diagram
 from ctrlsim.errors import InputError, PlantError
 from ctrlsim.io.opening import existing
 from ctrlsim.plant import Plant, as_plant
@@ -53,6 +54,14 @@ def plant_in_script(
             "Change it there, and leave out --dt, --x-ss, --u-ss and --weights."
         )
     return plant
+
+
+def diagram_in_script(file: str, name: str, arguments: dict[str, object]) -> Diagram:
+    """Return the diagram called ``name`` in a Python file, or what that function builds."""
+    path = existing(file)
+    with _blaming(path, source := path.resolve()):
+        found = _member(_execute(source), name, path)
+        return build(found, arguments, name) if callable(found) else found
 
 
 def _execute(path: Path) -> ModuleType:

@@ -286,18 +286,20 @@ def inject(diagram: Diagram, name: str, tap: str) -> tuple[str, str]:
         diagram.connect(str(diagram.wires[target]), tap)
     else:
         diagram.add(
-            tap, _Injection(np.zeros(width) if (width := _width(diagram, name)) > 1 else 0.0)
+            tap, _Injection(np.zeros(width) if (width := wanted_width(diagram, name)) > 1 else 0.0)
         )
     diagram.apply(Connect(tap, str(target)))
     return str(target), tap
 
 
-def _width(diagram: Diagram, name: str) -> int:
+def wanted_width(diagram: Diagram, name: str) -> int:
     """Return the width that an open input asks for."""
     port = diagram.port(name, "input")
     block = diagram[port.block]
     if isinstance(block, Subsystem):
-        return max((_width(block.diagram, str(end)) for end in block.inputs[port.name]), default=1)
+        return max(
+            (wanted_width(block.diagram, str(end)) for end in block.inputs[port.name]), default=1
+        )
     if port.name in (widths := block.port_widths()):
         return widths[port.name]
     matrices = method_of(block, "matrices")

@@ -18,7 +18,7 @@ def feedback_source(name: str, K: Array, x_ss: Array, u_ss: Array, notes: Iterab
     The file includes no header, allocates nothing and keeps no state. ``notes`` go into its
     opening comment.
     """
-    name = _identifier(name)
+    name = identifier(name)
     states, inputs = f"{name.upper()}_STATES", f"{name.upper()}_INPUTS"
     signature = f"void {name}_control(const double x[{states}], double u[{inputs}])"
     return f"""\
@@ -69,9 +69,8 @@ def controller_source(
 
     The interface is that of `export`. Nothing is allocated, and the caller holds the state.
     """
-    if re.search(r"""[^ -~]|["'\\]|\?\?""", header):
-        raise FileError(f"C cannot include a header named {header!r}. Choose a plainer name.")
-    name = _identifier(header.removesuffix(".h"))
+    require_header_name(header)
+    name = identifier(header.removesuffix(".h"))
     NAME, (A, B, C, D) = name.upper(), matrices
     M = np.block([[A, B], [C, D]])
     if not len(A):  # C has no empty arrays.
@@ -152,13 +151,20 @@ static const double M[{NAME}_STATES + {NAME}_OUTPUTS][{NAME}_STATES + {NAME}_INP
     return declarations, definitions
 
 
-def _identifier(name: str) -> str:
+def require_header_name(header: str) -> None:
+    """Refuse a name that ``#include`` could not take."""
+    if re.search(r"""[^ -~]|["'\\]|\?\?""", header):
+        raise FileError(f"C cannot include a header named {header!r}. Choose a plainer name.")
+
+
+def identifier(name: str) -> str:
+    """Return a file's name as one that C takes."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
     return name if name[:1].isalpha() else f"gain_{name}".rstrip("_")
 
 
 def _paragraphs(notes: Iterable[str]) -> str:
-    return "".join(f" * {line}\n" for note in notes for line in textwrap.wrap(_comment(note), 94))
+    return "".join(f" * {line}\n" for note in notes for line in textwrap.wrap(comment(note), 94))
 
 
 def _rows(matrix: Array) -> str:
@@ -171,7 +177,7 @@ def _numbers(values: Array, indent: int) -> str:
     return ",\n".join(" " * indent + ", ".join(words[i : i + 4]) for i in range(0, len(words), 4))
 
 
-def _comment(text: str) -> str:
+def comment(text: str) -> str:
     """Keep text from ending its comment, also by a trigraph or a joined line."""
     plain = re.sub(r"[^ -~]|\\", "?", " ".join(text.split()))
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)

@@ -22,7 +22,14 @@ from ctrlsim.engine.backends.syntax import CONSTANTS, LIBM, is_local, reachable
 CallBack = ctypes.CFUNCTYPE(None, ctypes.c_int32)
 _Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, CallBack)
 _ARITHMETIC = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
-_COMPARISONS = {ast.Lt: "olt", ast.LtE: "ole", ast.Gt: "ogt", ast.GtE: "oge", ast.Eq: "oeq", ast.NotEq: "une"}
+_COMPARISONS = {
+    ast.Lt: "olt",
+    ast.LtE: "ole",
+    ast.Gt: "ogt",
+    ast.GtE: "oge",
+    ast.Eq: "oeq",
+    ast.NotEq: "une",
+}
 _INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "rint", "copysign")
 _SIGNATURE = "ptr noalias %M, ptr %back"
 _HELPERS = """
@@ -63,7 +70,7 @@ _SHORT = 150
 
 
 class Machine:
-    """A kernel's ``entry`` function, with its memory.
+    """A kernel's ``entry`` function, with its memory. ``polish`` optimises it, which takes longer.
 
     Attributes
     ----------
@@ -81,6 +88,7 @@ class Machine:
         buffers: Mapping[str, int],
         tables: Mapping[tuple[float, ...], str],
         names: list[str],
+        polish: bool,
     ) -> None:
         arrays = {**buffers, **{name: len(values) for values, name in tables.items()}}
         writer = _Writer(arrays, names)
@@ -92,24 +100,28 @@ class Machine:
             views[name][:] = values
         self.buffers = {name: views[name] for name in buffers}
         with _COMPILING:
-            self._function, self._engine = _compiled(text, entry)
+            self._function, self._engine = _compiled(text, entry, polish)
 
     def __call__(self, call_back: Callable[[int], None]) -> None:
         self._function(self.memory.ctypes.data, call_back)
 
 
 @lru_cache(maxsize=16)
-def _compiled(text: str, entry: str) -> tuple[Callable[..., None], object]:
+def _compiled(text: str, entry: str, polish: bool) -> tuple[Callable[..., None], object]:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_default_triple()
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=1, jit=True)
+    machine = target.create_target_machine(
+        llvm.get_host_cpu_name(), features, opt=int(polish), jit=True
+    )
     module = llvm.parse_assembly(text)
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-    builder.getModulePassManager().run(module, builder)
+    if polish:
+        options = llvm.create_pipeline_tuning_options(speed_level=1)
+        builder = llvm.create_pass_builder(machine, options)
+        builder.getModulePassManager().run(module, builder)
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return _Entry(engine.get_function_address(entry)), engine
@@ -162,11 +174,16 @@ class _Writer:
                 case ast.Assign(targets=[target], value=value):
                     several = isinstance(target, ast.Tuple)
                     values = [self._number(each) for each in (value.elts if several else [value])]  # type: ignore[attr-defined]
-                    for each, result in zip(target.elts if several else [target], values, strict=True):  # type: ignore[attr-defined]
+                    for each, result in zip(
+                        target.elts if several else [target], values, strict=True
+                    ):  # type: ignore[attr-defined]
                         self._lines.append(f"store double {result}, ptr {self._pointer(each)}")
                 case ast.If():
                     yes, no, end = self._name(), self._name(), self._name()
-                    self._lines += [f"br i1 {self._truth(node.test)}, label %{yes}, label %{no}", f"{yes}:"]
+                    self._lines += [
+                        f"br i1 {self._truth(node.test)}, label %{yes}, label %{no}",
+                        f"{yes}:",
+                    ]
                     self._statements(node.body)
                     self._jump(end, no)
                     self._statements(node.orelse)
@@ -174,7 +191,10 @@ class _Writer:
                 case ast.While():
                     test, inside, end = self._name(), self._name(), self._name()
                     self._jump(test, test)
-                    self._lines += [f"br i1 {self._truth(node.test)}, label %{inside}, label %{end}", f"{inside}:"]
+                    self._lines += [
+                        f"br i1 {self._truth(node.test)}, label %{inside}, label %{end}",
+                        f"{inside}:",
+                    ]
                     self._loops.append((test, end))
                     self._statements(node.body)
                     self._jump(self._loops.pop()[0], end)
@@ -194,7 +214,9 @@ class _Writer:
             if re.fullmatch(r"table\d+", array):  # A NaN must not lead out of it.
                 inside = self._emit(f"icmp ult i64 {index}, {self.arrays[array]}")
                 index = self._emit(f"select i1 {inside}, i64 {index}, i64 0")
-            return self._emit(f"getelementptr double, ptr {self._at(self.starts[array])}, i64 {index}")
+            return self._emit(
+                f"getelementptr double, ptr {self._at(self.starts[array])}, i64 {index}"
+            )
         name = node.id  # type: ignore[attr-defined]
         if is_local(name):
             self._locals[name] = None
@@ -247,12 +269,18 @@ class _Writer:
             case ast.BoolOp():
                 return self._logic(isinstance(node.op, ast.And), node.values)
             case ast.BinOp():
-                return self._binary(node.op, self._number(node.left), self._number(node.right)), False
+                return self._binary(
+                    node.op, self._number(node.left), self._number(node.right)
+                ), False
             case ast.Compare(ops=[op], comparators=[right]):
                 sides = f"{self._number(node.left)}, {self._number(right)}"
                 return self._emit(f"fcmp {_COMPARISONS[type(op)]} double {sides}"), True
             case ast.IfExp():
-                test, yes, no = self._truth(node.test), self._number(node.body), self._number(node.orelse)
+                test, yes, no = (
+                    self._truth(node.test),
+                    self._number(node.body),
+                    self._number(node.orelse),
+                )
                 return self._emit(f"select i1 {test}, double {yes}, double {no}"), False
             case ast.Call(func=ast.Name(id=name)):
                 return self._call(name, node.args), False
@@ -284,11 +312,15 @@ class _Writer:
         if name == "np_divide":
             return self._binary(ast.Div(), *values)
         if name in ("min", "max"):
-            second = self._emit(f"fcmp {'olt' if name == 'min' else 'ogt'} double {values[1]}, {values[0]}")
+            second = self._emit(
+                f"fcmp {'olt' if name == 'min' else 'ogt'} double {values[1]}, {values[0]}"
+            )
             return self._emit(f"select i1 {second}, double {values[1]}, double {values[0]}")
         return self._library(LIBM[name], values)
 
     def _library(self, name: str, values: list[str]) -> str:
         name = f"llvm.{name}.f64" if name in _INTRINSICS else name
-        self._declared[name] = f"declare double @{name}({', '.join(['double'] * len(values))}) nounwind memory(none) willreturn"
+        self._declared[name] = (
+            f"declare double @{name}({', '.join(['double'] * len(values))}) nounwind memory(none) willreturn"
+        )
         return self._emit(f"call double @{name}({', '.join(f'double {v}' for v in values)})")

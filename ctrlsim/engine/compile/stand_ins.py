@@ -81,9 +81,7 @@ class _Float:
 def _isinstance(value: Any, kinds: Any) -> bool:
     if isinstance(value, Symbol) and kinds is np.ndarray:
         return False
-    if isinstance(value, Veiled) or (
-        isinstance(value, Symbol) and not value.is_float
-    ):
+    if isinstance(value, Veiled) or (isinstance(value, Symbol) and not value.is_float):
         raise Untraceable
     if isinstance(value, Symbol | Affine):
         value = np.zeros(1) if getattr(value, "shape", ()) else 0.0

@@ -98,7 +98,9 @@ class Symbol:
     def __init__(self, tape: Tape, code: str, terms: Terms | None, is_float: bool = True) -> None:
         self.tape, self.code, self.terms, self.is_float = tape, code, terms, is_float
 
-    def derive(self, code: str, terms: Terms | None = None, *, is_float: bool = True, divides: bool = False) -> Symbol:
+    def derive(
+        self, code: str, terms: Terms | None = None, *, is_float: bool = True, divides: bool = False
+    ) -> Symbol:
         self.tape.operations += 1
         may_raise = divides or code.startswith("math_")
         if self.tape.operations > self.tape.most_operations:

@@ -32,7 +32,9 @@ def random_value(var: Var, rng: np.random.Generator, size: float) -> Any:
     return size * (float(rng.standard_normal()) if var.scalar else rng.standard_normal(var.size))
 
 
-def plain_answer(call: Call, values: dict[Var, Any], read: Callable[[Any], Any] | None = None) -> Any:
+def plain_answer(
+    call: Call, values: dict[Var, Any], read: Callable[[Any], Any] | None = None
+) -> Any:
     """Return a method's results end to end, or None if it raises."""
     try:
         with np.errstate(all="ignore"):

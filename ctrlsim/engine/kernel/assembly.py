@@ -36,21 +36,34 @@ def variables(code: Equations) -> list[Var]:
     own = (var for node in program.nodes.values() for var in (node.state, *node.extras.values()))
     found = [*program.signals, *program.netlist.defaults, *filter(None, own)]
     numeric = (int, float, np.ndarray, np.number)
-    return [v for v in found if v not in program.layout and isinstance(v.get(program.namespace), numeric)]
+    return [
+        v
+        for v in found
+        if v not in program.layout and isinstance(v.get(program.namespace), numeric)
+    ]
 
 
-def standing(code: Equations, flow: Flow, edges: Edges) -> tuple[dict[str, float], dict[str, Array]]:
+def standing(
+    code: Equations, flow: Flow, edges: Edges
+) -> tuple[dict[str, float], dict[str, Array]]:
     """Return a kernel's numbers and the first entries of its buffers, for a run as it is now."""
     program, watch, namespace = code.program, flow.watch, code.program.namespace
     numbers = dict(zip(code.states, np.asarray(flow.X).tolist(), strict=True))
     for var in variables(code):
         names = code.names([var])
-        numbers.update(zip(names, np.broadcast_to(var.get(namespace), len(names)).tolist(), strict=True))
+        numbers.update(
+            zip(names, np.broadcast_to(var.get(namespace), len(names)).tolist(), strict=True)
+        )
     numbers |= {f"floor{i}": floor for i, floor in enumerate(flow.stepper.tolerance.floors)}
     numbers |= {f"coming{i}": count for i, count in enumerate(program.clocks.coming)}
     numbers |= {call.outs[0].name: edges.coming[node] for node, call in code.edges.items()}
     numbers |= {name: namespace[name] for name in ("piece_start", "piece_end")}
-    numbers |= {"t": flow.t, "h": flow.stepper.h or flow.gap, "gap": flow.gap, "row_gap": flow.row_gap}
+    numbers |= {
+        "t": flow.t,
+        "h": flow.stepper.h or flow.gap,
+        "gap": flow.gap,
+        "row_gap": flow.row_gap,
+    }
     numbers |= {"next_edge": edges.next_time, "last_error": 1.0, "last_hit": -math.inf}
     numbers |= {"time_scale": watch.rates.time_scale, "horizon": watch.rates.horizon}
     numbers["watched"] = watch.values is not None

@@ -53,7 +53,9 @@ class Equations:
         self.edges: dict[Node, Call] = {}
         self._lines: dict[Call, list[str]] = {}
         if program.has_mass:
-            name = next(call.node.name for call in program.derivatives if call.node.mass is not None)
+            name = next(
+                call.node.name for call in program.derivatives if call.node.mass is not None
+            )
             raise Unfit(f"{name} has a mass matrix")
         for group in filter(is_loop, program.netlist.order):
             raise Unfit(f"it has {describe(group)}")
@@ -67,8 +69,14 @@ class Equations:
             stateful = node.state and node.next_edge.__code__.co_argcount > 2
             arguments = [EDGE_TIME, node.state] if stateful and node.state else [EDGE_TIME]
             edge = Var(f"edge{node.index}", f"the next edge of {node.name}", -math.inf)
-            calls.append(self.edges.setdefault(node, Call(node, "next_edge", node.next_edge, arguments, [edge])))
-        if (mode := node.extras.get("mode")) and isinstance(now := mode.get(self.program.namespace), np.ndarray):
+            calls.append(
+                self.edges.setdefault(
+                    node, Call(node, "next_edge", node.next_edge, arguments, [edge])
+                )
+            )
+        if (mode := node.extras.get("mode")) and isinstance(
+            now := mode.get(self.program.namespace), np.ndarray
+        ):
             self.tracer.mode_widths[mode] = max(now.size, self.tracer.mode_widths.get(mode, 1))
         for call in filter(None, calls):
             try:
@@ -77,10 +85,23 @@ class Equations:
                 return self._trace(node, may_call)
             except Untraceable as error:
                 if not (may_call and call.kind.startswith(CALLABLE)) or node.derived("_past"):
-                    raise Unfit(f"the {call.kind} of {node.name} cannot be traced: {error}") from error
+                    raise Unfit(
+                        f"the {call.kind} of {node.name} cannot be traced: {error}"
+                    ) from error
                 self.called[call] = str(error)
                 self._lines[call] = [f"call_back({list(self.called).index(call)})"]
         return None
+
+    def replace(self, call: Call, lines: list[str]) -> None:
+        """Give an output equation that is held other lines."""
+        self._lines[call] = lines
+        self.write_outputs()
+
+    def write_outputs(self) -> None:
+        """Define ``outputs``, which evaluates every signal at an instant."""
+        program = self.program
+        also = [*program.delayed, *program.time_arguments()]
+        self.define("outputs", self.evaluating(program.netlist.order, also=also))
 
     def names(self, variables: Iterable[Var]) -> list[str]:
         """Return the names of all the numbers of some variables."""
@@ -93,20 +114,37 @@ class Equations:
             return [f"if due{self.program.clock_of(call.node)}:", *indented(lines)]
         return lines
 
-    def evaluating(self, groups: list[Group], finals: Iterable[Call] = (), also: Iterable[Var] = ()) -> list[str]:
+    def evaluating(
+        self,
+        groups: list[Group],
+        finals: Iterable[Call] = (),
+        also: Iterable[Var] = (),
+        held: bool = True,
+    ) -> list[str]:
         """Return the lines for some output equations and ``finals``, at ``t`` and the states."""
         calls = [*(call for group in groups for call in group), *finals]
         reads = {*also, *(var for call in calls for var in call.args)}
-        lines = [f"read_{var.name}()" for var in self.program.delayed if var in reads]
+        lines = [
+            f"read_{var.name}()"
+            for var in self.program.delayed
+            if var in reads and (held or var.live)
+        ]
         if CLAMPED_TIME in reads:
-            lines.append("te = piece_start if t < piece_start else piece_end if t > piece_end else t")
+            lines.append(
+                "te = piece_start if t < piece_start else piece_end if t > piece_end else t"
+            )
         return lines + [line for call in calls for line in self.lines(call, at_ticks=True)]
 
     def reading(self, wanted: Iterable[Var], finals: Iterable[Call] = ()) -> list[str]:
         """Return the lines that bring some signals, and ``finals``, up to date between instants."""
         finals, wanted = list(finals), list(wanted)
         needed = wanted + [var for call in finals for var in call.reads]
-        lines = self.evaluating(self.program.netlist.upstream(needed, is_live), (), needed + [v for c in finals for v in c.args])
+        lines = self.evaluating(
+            self.program.netlist.upstream(needed, is_live),
+            (),
+            needed + [v for c in finals for v in c.args],
+            False,
+        )
         return lines + [line for call in finals for line in self.lines(call)]
 
     def define(self, name: str, *parts: str | Iterable[str]) -> None:
@@ -118,7 +156,10 @@ class Equations:
 
     def source(self) -> str:
         """Return the functions as text."""
-        return "\n".join(f"def {name}():\n" + "\n".join(indented(lines)) for name, lines in self.functions.items())
+        return "\n".join(
+            f"def {name}():\n" + "\n".join(indented(lines))
+            for name, lines in self.functions.items()
+        )
 
 
 def block(text: str) -> list[str]:

@@ -32,10 +32,14 @@ class Raised(Exception):
 class Traced(np.ndarray):
     """An array whose comparisons give symbols, not branches, and which a symbol may index."""
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> object:  # type: ignore[override]
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any
+    ) -> object:  # type: ignore[override]
         plain = [value.view(np.ndarray) if isinstance(value, Traced) else value for value in inputs]
         (out,), own = options.pop("out", None) or (None,), _UFUNCS.get(ufunc.__name__)
-        if own is None or not any(getattr(v, "dtype", None) == np.dtype(object) or is_symbolic(v) for v in plain):
+        if own is None or not any(
+            getattr(v, "dtype", None) == np.dtype(object) or is_symbolic(v) for v in plain
+        ):
             result = getattr(ufunc, method)(*plain, **options)
         elif method == "__call__":
             result = np.frompyfunc(own, ufunc.nin, 1)(*plain)
@@ -53,7 +57,9 @@ class Traced(np.ndarray):
         if not any(map(_has_symbols, parts)):
             return _kept(super().__getitem__(index))
         if any(isinstance(part, np.ndarray) for part in parts):
-            return _kept(np.array([self[tuple(each[:-1])] for each in np.broadcast(*parts, 0)], object))
+            return _kept(
+                np.array([self[tuple(each[:-1])] for each in np.broadcast(*parts, 0)], object)
+            )
         if _has_symbols(self) or any(isinstance(part, slice) for part in parts):
             raise Untraceable
         strides = [math.prod(self.shape[k + 1 :]) for k in range(len(parts))]
@@ -66,7 +72,9 @@ class Traced(np.ndarray):
 
 def _has_symbols(value: object) -> bool:
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(isinstance(entry, Symbol) for entry in value.view(np.ndarray).flat)
+        return value.dtype == object and any(
+            isinstance(entry, Symbol) for entry in value.view(np.ndarray).flat
+        )
     return isinstance(value, Symbol)
 
 
@@ -79,7 +87,9 @@ def _kept(value: Any) -> Any:
 
 def _table(values: np.ndarray) -> str:
     tables = TABLES.get()
-    return tables.setdefault(tuple(np.asarray(values, float).ravel().tolist()), f"table{len(tables)}")
+    return tables.setdefault(
+        tuple(np.asarray(values, float).ravel().tolist()), f"table{len(tables)}"
+    )
 
 
 def _searchsorted(points: np.ndarray, u: Any, side: str = "left") -> Any:
@@ -111,7 +121,11 @@ def _constant(value: Any) -> np.ndarray:
 
 
 def _whole(value: Any = 0) -> Any:
-    return value.derive(f"np_trunc({value.code})", is_float=False) if isinstance(value, Symbol) else int(value)
+    return (
+        value.derive(f"np_trunc({value.code})", is_float=False)
+        if isinstance(value, Symbol)
+        else int(value)
+    )
 
 
 def _wrapped(function: Any) -> Any:
@@ -150,7 +164,10 @@ _MEMBERS: dict[str, Any] = {
     **dict.fromkeys(("zeros_like", "empty_like"), lambda a: np.full(np.shape(a), 0.0, object)),
     **{"empty": stand_ins.NUMPY_MEMBERS["zeros"], "round": stand_ins.NUMPY_MEMBERS["rint"]},
     **{"full": lambda shape, a: np.full(shape, a, object), "arange": np.arange},
-    **{name: lambda a, name=name: getattr(_kept(np.atleast_1d(np.array(a, object))), name)() for name in ("any", "all", "max", "min")},
+    **{
+        name: lambda a, name=name: getattr(_kept(np.atleast_1d(np.array(a, object))), name)()
+        for name in ("any", "all", "max", "min")
+    },
     "polyval": lambda p, x: functools.reduce(lambda total, c: total * x + c, p, 0.0),
 }
 _UFUNCS: dict[str, Callable[..., Any]] = {
@@ -169,7 +186,11 @@ _LINALG = {
 
 class _Joiner:
     def __getitem__(self, parts: Any) -> Any:
-        return _kept(np.hstack([np.asarray(p, object) for p in (parts if isinstance(parts, tuple) else (parts,))]))
+        return _kept(
+            np.hstack(
+                [np.asarray(p, object) for p in (parts if isinstance(parts, tuple) else (parts,))]
+            )
+        )
 
 
 _NUMPY = {name: _wrapped(member) for name, member in _MEMBERS.items()}

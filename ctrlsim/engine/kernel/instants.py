@@ -19,7 +19,7 @@ def write_instant(code: Equations, watch: Watch, logs: bool) -> None:
     """Define ``instant``. It calls ``take_inputs``, and ``log_point`` if it ``logs``."""
     program, clocks = code.program, code.program.clocks
     each = range(len(clocks.periods))
-    code.define("outputs", code.evaluating(program.netlist.order, also=[*program.delayed, *program.time_arguments()]))
+    code.write_outputs()
     befores = watch.rates.befores
     code.define(
         "befores",
@@ -45,7 +45,11 @@ def write_instant(code: Equations, watch: Watch, logs: bool) -> None:
         ["if not started: take_inputs(); pass_edges(); outputs()"] * watch.active,
         ["befores()"] * bool(befores),
         "take_inputs()",
-        [f"planned = {' or '.join([f'next_edge <= t * {LATE}', 'located', 'not started', *map('due{}'.format, each)])}", "generation = 4.0"] * bool(lines),
+        [
+            f"planned = {' or '.join([f'next_edge <= t * {LATE}', 'located', 'not started', *map('due{}'.format, each)])}",
+            "generation = 4.0",
+        ]
+        * bool(lines),
         ["pass_edges()"] * bool(code.edges),
         [f"release_{name}()" for name in lines],
         "resolve()" if watch.active else "outputs()",
@@ -69,8 +73,17 @@ def _write_edges(code: Equations) -> None:
             passing.append(f"if {edge} <= _latest: {edge} = inf")
             following += code.lines(call)
             continue
-        ask = [f"_passed = max(_passed, {edge})", *code.lines(call), f"if not {edge} > _passed: {GIVE_UP}; return"]
-        body = ["_passed = t", f"while {edge} <= _latest:", *indented(ask), "piece_start = max(piece_start, _passed)"]
+        ask = [
+            f"_passed = max(_passed, {edge})",
+            *code.lines(call),
+            f"if not {edge} > _passed: {GIVE_UP}; return",
+        ]
+        body = [
+            "_passed = t",
+            f"while {edge} <= _latest:",
+            *indented(ask),
+            "piece_start = max(piece_start, _passed)",
+        ]
         if piece := node.extras.get("piece"):
             body.append(f"{piece.name} = (_passed + min({edge}, 3.0 * _passed + 2.0)) / 2.0")
         passing += [f"if {edge} <= _latest:", *indented(body)]
@@ -100,7 +113,9 @@ def _write_guards(code: Equations, watch: Watch) -> None:
         lines += [f"_u{k}n{i} = {source}" for i, source in enumerate(sources)]
     for i, rate in enumerate(rates):
         lines.append(f"_change = 4.0 * (_u1n{i} - _u0n{i}) - (_u2n{i} - _u0n{i})")
-        lines.append(f"{rate} = _change / (2.0 * _h) if abs(_change) > 4e-15 * abs(_u0n{i}) else 0.0")
+        lines.append(
+            f"{rate} = _change / (2.0 * _h) if abs(_change) > 4e-15 * abs(_u0n{i}) else 0.0"
+        )
     code.define("rates", lines * bool(moving))
     values = code.names(call.outs[0] for call in watch.calls)
     code.define(
@@ -115,7 +130,9 @@ def _write_guards(code: Equations, watch: Watch) -> None:
 
 def _write_resolve(code: Equations, watch: Watch, logs: bool) -> None:
     count = len(watch.owners)
-    directions = code.tracer.tables.setdefault((*map(float, watch.directions), 0.0), f"table{len(code.tracer.tables)}")
+    directions = code.tracer.tables.setdefault(
+        (*map(float, watch.directions), 0.0), f"table{len(code.tracer.tables)}"
+    )
     # It takes new values for the crossings from `first` to `last`, and notes those that jumped.
     code.define(
         "compare",
@@ -133,26 +150,49 @@ def _write_resolve(code: Equations, watch: Watch, logs: bool) -> None:
 
     def compare(node: Node, noting: bool) -> list[str]:
         span = watch.spans.get(node)
-        return [f"first, last, noting = {span.start}, {span.stop}, {int(noting)}", "compare()"] if span else []
+        return (
+            [f"first, last, noting = {span.start}, {span.stop}, {int(noting)}", "compare()"]
+            if span
+            else []
+        )
 
     crossing, rebasing = [], []
     for node, span in watch.spans.items():
         body = [f"index, rising = _i - {span.start}, flipped[_i] > 0.0", "flipped[_i] = 0.0"]
         if logs:
-            body += ["events[logged], events[logged + 1.0], events[logged + 2.0] = t, _i, rising", "logged = logged + 3.0"]
+            body += [
+                "events[logged], events[logged + 1.0], events[logged + 2.0] = t, _i, rising",
+                "logged = logged + 3.0",
+            ]
         if call := node.on_crossing:
             # Python looks out for a bounce that is lost in rounding.
             bounces = logs and node.state in code.program.layout and not is_stock(call)
-            granted = [GIVE_UP] if bounces else ["_real = 1.0", f"if _moded: _rebase{node.index} = 1.0"]
+            granted = (
+                [GIVE_UP] if bounces else ["_real = 1.0", f"if _moded: _rebase{node.index} = 1.0"]
+            )
             body += _reaction(code, call, [], granted)
             crossing.insert(0, f"_rebase{node.index} = 0.0")
             rebasing += [f"if _rebase{node.index}:", *indented(compare(node, False))]
-        crossing += [f"_i = {span.start}", f"while _i < {span.stop}:", " if flipped[_i]:", *indented(indented(body)), " _i = _i + 1.0"]
+        crossing += [
+            f"_i = {span.start}",
+            f"while _i < {span.stop}:",
+            " if flipped[_i]:",
+            *indented(indented(body)),
+            " _i = _i + 1.0",
+        ]
     settling = []
     for node in watch.settling:
-        after = ["outputs()", "_changed = 1.0", "if _moded:", *indented(["pass", *compare(node, False)]), "refresh()"]
+        after = [
+            "outputs()",
+            "_changed = 1.0",
+            "if _moded:",
+            *indented(["pass", *compare(node, False)]),
+            "refresh()",
+        ]
         lines = _reaction(code, node.settle, compare(node, True), after)  # type: ignore[arg-type]
-        settling += [f"if due{code.program.clock_of(node)}:", *indented(lines)] if node.dt else lines
+        settling += (
+            [f"if due{code.program.clock_of(node)}:", *indented(lines)] if node.dt else lines
+        )
     moved = any(source.live for _, source in watch.rates.rates)
     code.define("refresh", ["rates()"] * moved)
     last = [f"first, last, noting = 0, {count}, 1", "compare()", "watched = 1.0"]
@@ -164,7 +204,16 @@ def _write_resolve(code: Equations, watch: Watch, logs: bool) -> None:
     ]
     if logs:
         code.buffers["events"] = 3 * (MOST_EVENTS + MOST_ROUNDS * count)
-    code.define("resolve", ["outputs()", "_round = 0.0", f"while _round < {MOST_ROUNDS} and not failed:", *indented(loop), GIVE_UP])
+    code.define(
+        "resolve",
+        [
+            "outputs()",
+            "_round = 0.0",
+            f"while _round < {MOST_ROUNDS} and not failed:",
+            *indented(loop),
+            GIVE_UP,
+        ],
+    )
 
 
 def _reaction(code: Equations, call: Call, before: list[str], after: list[str]) -> list[str]:

@@ -32,14 +32,29 @@ def write_lines(code: Equations, delays: Delays, capacity: Mapping[Var, int]) ->
         allowed = f"{delays.atol!r} + {delays.rtol!r} * _size"
         if not delays.fixed:
             allowed = f"min({delays.atol!r}, max({OF_PEAK * delays.rtol!r} * peak_{e}, {NOISE!r})) + {delays.rtol!r} * _size"
-        jumps = [f"_last = count_{e} - {size}", f"_s = (t - pieces_{e}[_last + 1]) / pieces_{e}[_last + 2]", "_jumped = 0.0"]
+        jumps = [
+            f"_last = count_{e} - {size}",
+            f"_s = (t - pieces_{e}[_last + 1]) / pieces_{e}[_last + 2]",
+            "_jumped = 0.0",
+        ]
         for k, u in enumerate(inputs):
             jumps += [f"_size = abs({u})", f"_jump = abs({u} - ({_polynomial(e, '_last', k)}))"]
-            jumps.append(f"if _jump > {f'1e-3 * ({allowed})' if source.live else '0.0'}: _jumped = 1.0")
-        terms = [f"pieces_{e}[count_{e} + {3 + 6 * k + j}] = {'0.0' if j else inputs[k]}" for k in channels for j in range(6)]
+            jumps.append(
+                f"if _jump > {f'1e-3 * ({allowed})' if source.live else '0.0'}: _jumped = 1.0"
+            )
+        terms = [
+            f"pieces_{e}[count_{e} + {3 + 6 * k + j}] = {'0.0' if j else inputs[k]}"
+            for k in channels
+            for j in range(6)
+        ]
         code.define(
             f"mark_{e}",
-            ["begin = t", f"cut_{e}()", *jumps, "_generation = 0.0 if _jumped or planned else generation"],
+            [
+                "begin = t",
+                f"cut_{e}()",
+                *jumps,
+                "_generation = 0.0 if _jumped or planned else generation",
+            ],
             f"if not (_jumped or {f'_generation <= {GENERATIONS}' if source.live else '0'}): return",
             f"breaks_{e}[tail_{e}], breaks_{e}[tail_{e} + 1] = t, _generation",
             [f"tail_{e} = tail_{e} + 2", *terms, *_closing(e, size, "t", "1.0")],
@@ -49,8 +64,15 @@ def write_lines(code: Equations, delays: Delays, capacity: Mapping[Var, int]) ->
             keeping += ["begin = t0", f"cut_{e}()"]
             for k in channels:
                 c = [f"_c{j}n{len(live)}n{k}" for j in range(6)]
-                fitting += [f"{c[i]} = ({c[i]} - {c[i - 1]}) * {1 / (POINTS[i] - POINTS[i - order])!r}" for order in range(1, 6) for i in range(5, order - 1, -1)]
-                fitting += [f"_size = abs({c[0]} + {c[1]} / 2.0)", f"peak_{e} = max(peak_{e}, _size)"]
+                fitting += [
+                    f"{c[i]} = ({c[i]} - {c[i - 1]}) * {1 / (POINTS[i] - POINTS[i - order])!r}"
+                    for order in range(1, 6)
+                    for i in range(5, order - 1, -1)
+                ]
+                fitting += [
+                    f"_size = abs({c[0]} + {c[1]} / 2.0)",
+                    f"peak_{e} = max(peak_{e}, _size)",
+                ]
                 fitting.append(f"if abs({c[5]}) > 200.0 * ({allowed}): rough = 1.0")
                 keeping += [f"pieces_{e}[count_{e} + {3 + 6 * k + j}] = {c[j]}" for j in range(6)]
             keeping += _closing(e, size, "t0", "t1 - t0")
@@ -60,7 +82,9 @@ def write_lines(code: Equations, delays: Delays, capacity: Mapping[Var, int]) ->
         sampling += [f"t = t0 + {point!r} * (t1 - t0)", "interpolate()", "read_piped()"]
         for i, source in enumerate(live, 1):
             sampling += [f"_c{j}n{i}n{k} = {u}" for k, u in enumerate(code.names([source]))]
-    code.define("record", "rough = 0.0", [*sampling, *fitting, "if rough: return", *keeping] * bool(live))
+    code.define(
+        "record", "rough = 0.0", [*sampling, *fitting, "if rough: return", *keeping] * bool(live)
+    )
 
 
 def _polynomial(e: str, record: str, channel: int) -> str:
@@ -135,24 +159,36 @@ def _write_line(code: Equations, var: Var, time: float, capacity: int) -> None:
 def packed(line: Line, var: Var) -> tuple[dict[str, float], dict[str, Array]]:
     """Return a line as the kernel's numbers and buffers."""
     e, records = var.name, np.zeros((len(line.pieces), 3 + 6 * var.size))
-    for record, start, (origin, length, terms) in zip(records, line.starts, line.pieces, strict=True):
-        record[:3] = start, origin, length
-        record[3:].reshape(-1, 6)[:, : len(terms)] = np.transpose(terms)
+    origins, lengths, terms = zip(*line.pieces, strict=True)
+    records[:, :3] = np.transpose([line.starts, origins, lengths])
+    full = np.array([each + [0.0 * each[0]] * (6 - len(each)) for each in terms])
+    records[:, 3:] = full.reshape(len(full), 6, -1).transpose(0, 2, 1).reshape(len(full), -1)
     breaks = np.ravel(line.breaks)
     numbers = {"count": records.size, "tail": breaks.size, "floor": line.floor, "peak": line.peak}
     numbers |= {"head": 0, "cursor": 0}
-    return {f"{k}_{e}": v for k, v in numbers.items()}, {f"pieces_{e}": records.ravel(), f"breaks_{e}": breaks}
+    return {f"{k}_{e}": v for k, v in numbers.items()}, {
+        f"pieces_{e}": records.ravel(),
+        f"breaks_{e}": breaks,
+    }
 
 
-def unpack(line: Line, var: Var, numbers: Mapping[str, float], buffers: Mapping[str, Array]) -> None:
+def unpack(
+    line: Line, var: Var, numbers: Mapping[str, float], buffers: Mapping[str, Array]
+) -> None:
     """Make a line what the kernel has left."""
     e = var.name
     records = buffers[f"pieces_{e}"][: int(numbers[f"count_{e}"])].reshape(-1, 3 + 6 * var.size)
     records = records[max(0, np.searchsorted(records[:, 0], numbers["t"] - line.time) - 2) :]
-    line.starts, line.pieces = [-math.inf, *records[1:, 0].tolist()], []
-    for record in records:
-        terms = record[3:].reshape(-1, 6).T[: 6 if record[3:].reshape(-1, 6)[:, 1:].any() else 1]
-        line.pieces.append((float(record[1]), float(record[2]), terms[:, 0].tolist() if var.scalar else list(terms.copy())))
+    full = records[:, 3:].reshape(len(records), -1, 6).transpose(0, 2, 1)
+    counts = np.where(full[:, 1:].any(axis=(1, 2)), 6, 1).tolist()
+    terms = full[..., 0].tolist() if var.scalar else map(list, full.copy())
+    line.starts = [-math.inf, *records[1:, 0].tolist()]
+    line.pieces = [
+        (origin, length, each[:count])
+        for (origin, length), each, count in zip(
+            records[:, 1:3].tolist(), terms, counts, strict=True
+        )
+    ]
     breaks = buffers[f"breaks_{e}"][int(numbers[f"head_{e}"]) : int(numbers[f"tail_{e}"])]
     line.breaks = deque((t, int(generation)) for t, generation in breaks.reshape(-1, 2).tolist())
     line.floor, line.peak = numbers[f"floor_{e}"], numbers.get(f"peak_{e}", line.peak)

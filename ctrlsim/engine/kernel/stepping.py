@@ -20,7 +20,7 @@ from ctrlsim.engine.solvers.dormand_prince import DENSE, ERROR, NODES, STAGES
 
 MOST_LOGGED = 2**18
 """The numbers in the buffer ``rows``; and ``grid`` has as many of the times to log."""
-STIFF_STEPS = 300
+STIFF_STEPS = 1000
 """After so many steps that stability has limited, Python may choose another solver."""
 
 
@@ -47,7 +47,13 @@ def write_run(code: Equations, flow: Flow, logged: list[Var] | None) -> None:
     ]
     retrying = ["step()", "if failed: return"]
     if cornered:
-        retrying += ["if not _cut:", " find_corner()", f" if hit < t1 * {1 - SAME!r}:", "  limit, _cut = hit, 1.0", "  continue"]
+        retrying += [
+            "if not _cut:",
+            " find_corner()",
+            f" if hit < t1 * {1 - SAME!r}:",
+            "  limit, _cut = hit, 1.0",
+            "  continue",
+        ]
     if flow.delays.live:
         retrying += block(f"""
             record()
@@ -66,7 +72,14 @@ def write_run(code: Equations, flow: Flow, logged: list[Var] | None) -> None:
         _write_jumps(code, flow) if logs and flow.watch.rates.may_jump else [],
         ["find_crossing()"] * watching,
         ["log_within()"] * logs,
-        ["t = hit", "if hit < t1:", " interpolate()", "else:", " pass", *(f" {x} = Y{i}" for i, x in enumerate(code.states))],
+        [
+            "t = hit",
+            "if hit < t1:",
+            " interpolate()",
+            "else:",
+            " pass",
+            *(f" {x} = Y{i}" for i, x in enumerate(code.states)),
+        ],
     )
     full = f"filled > {MOST_LOGGED // 2} or logged > {3 * MOST_EVENTS} or position > {MOST_LOGGED // 2}"
     code.define(
@@ -104,7 +117,12 @@ def _mix(weights: tuple[float, ...], i: int) -> str:
 
 def _stage(code: Equations, j: int, time: str, weights: tuple[float, ...]) -> list[str]:
     moved = [f"{x} = X{i} + _h * ({_mix(weights, i)})" for i, x in enumerate(code.states)]
-    return [*moved, f"t = {time}", "slopes()", *(f"K{j}_{i} = {v}" for i, v in enumerate(_slopes(code)))]
+    return [
+        *moved,
+        f"t = {time}",
+        "slopes()",
+        *(f"K{j}_{i} = {v}" for i, v in enumerate(_slopes(code))),
+    ]
 
 
 def _write_fixed_step(code: Equations, flow: Flow, logs: bool) -> None:
@@ -132,16 +150,26 @@ def _write_adaptive_step(code: Equations, flow: Flow, logs: bool) -> None:
     if not states:
         code.define("step", "t1 = limit if t0 + 1.000001 * gap >= limit else t0 + gap")
         return
-    attempt = ["t1 = limit if t0 + 1.000001 * _wanted >= limit else t0 + _wanted", "_h, doubt = t1 - t0, _doubt"]
+    attempt = [
+        "t1 = limit if t0 + 1.000001 * _wanted >= limit else t0 + _wanted",
+        "_h, doubt = t1 - t0, _doubt",
+    ]
     for j, (node, row) in enumerate(zip(NODES, STAGES, strict=True), 1):
         attempt += _stage(code, j, "t1" if node == 1 else f"t0 + {node!r} * _h", row)
-        attempt += [f"{'Y' if j == 6 else '_sixth'}{i} = {x}" for i, x in enumerate(states) if j >= 5]
+        attempt += [
+            f"{'Y' if j == 6 else '_sixth'}{i} = {x}" for i, x in enumerate(states) if j >= 5
+        ]
     attempt.append("_error = doubt")
     for i in range(len(states)):
-        attempt.append(f"_e = _h * ({_mix(ERROR, i)}) / (floor{i} + {rtol!r} * max(abs(X{i}), abs(Y{i}))) + 0.0 * Y{i}")
+        attempt.append(
+            f"_e = _h * ({_mix(ERROR, i)}) / (floor{i} + {rtol!r} * max(abs(X{i}), abs(Y{i}))) + 0.0 * Y{i}"
+        )
         attempt.append(f"_error = _error + _e * _e * {1 / len(states)!r}")
     # Where no step will do, a kink has woken a state from 0; Python also looks for noise.
-    lenient = [f"floor{i} = max(floor{i}, min(abs(Y{i} - X{i}), {tolerance.atol!r}))" for i in range(len(states))]
+    lenient = [
+        f"floor{i} = max(floor{i}, min(abs(Y{i} - X{i}), {tolerance.atol!r}))"
+        for i in range(len(states))
+    ]
     attempt += [
         "if _error <= 1.0: break",
         "_tries = _tries + 1.0",
@@ -158,7 +186,11 @@ def _write_adaptive_step(code: Equations, flow: Flow, logs: bool) -> None:
     code.define(
         "step",
         [f"floor{i} = max(floor{i}, {tolerance.share!r} * abs(X{i}))" for i in range(len(states))],
-        ["_wanted, _tries, _doubt, fitted = min(h, gap), 0.0, doubt, 0.0", "while 1:", *indented(attempt)],
+        [
+            "_wanted, _tries, _doubt, fitted = min(h, gap), 0.0, doubt, 0.0",
+            "while 1:",
+            *indented(attempt),
+        ],
         # A step that an instant has cut short says nothing against the longer one.
         """
         if _error < 1e-3 and _h * 3.0 < _wanted:
@@ -183,8 +215,17 @@ def _write_interpolation(code: Equations, flow: Flow) -> None:
             fit.append(f"C{i}, D{i} = 0.0, 0.0")
         else:
             fit.append(f"C{i}, D{i} = A{i} - _h * K6_{i} - B{i}, _h * ({_mix(DENSE, i)})")
-    values = [f"{x} = X{i} + _s * (A{i} + _r * (B{i} + _s * (C{i} + _r * D{i})))" for i, x in enumerate(code.states)]
-    first = ["_h = t1 - t0", "if not fitted:", *indented([*fit, "fitted = 1.0"]), "_s = (t - t0) / _h", "_r = 1.0 - _s"]
+    values = [
+        f"{x} = X{i} + _s * (A{i} + _r * (B{i} + _s * (C{i} + _r * D{i})))"
+        for i, x in enumerate(code.states)
+    ]
+    first = [
+        "_h = t1 - t0",
+        "if not fitted:",
+        *indented([*fit, "fitted = 1.0"]),
+        "_s = (t - t0) / _h",
+        "_r = 1.0 - _s",
+    ]
     code.define("interpolate", [*first, *values] * bool(fit))
 
 
@@ -199,8 +240,14 @@ def _write_scan(code: Equations, flow: Flow, watching: bool, cornered: bool) -> 
     cells, margins = [], []
     for k, (u, own) in enumerate(zip(signals, levels, strict=True)):
         ends = table([-1e300, *own[1:-1], 1e300])
-        cells += [f"_i = min(max(search({ends}, {u}), 1.0), {len(own) - 1})", f"low{k}, high{k} = {ends}[_i - 1.0], {ends}[_i]"]
-        margins += [f"now[{2 * k}] = low{k} - {u} - 1e-12 * abs(low{k})", f"now[{2 * k + 1}] = {u} - high{k} - 1e-12 * abs(high{k})"]
+        cells += [
+            f"_i = min(max(search({ends}, {u}), 1.0), {len(own) - 1})",
+            f"low{k}, high{k} = {ends}[_i - 1.0], {ends}[_i]",
+        ]
+        margins += [
+            f"now[{2 * k}] = low{k} - {u} - 1e-12 * abs(low{k})",
+            f"now[{2 * k + 1}] = {u} - high{k} - 1e-12 * abs(high{k})",
+        ]
     code.define("read_cornered", code.reading(flow.corners.signals if cornered else ()))
     code.define(
         "measure",
@@ -248,17 +295,37 @@ def _write_scan(code: Equations, flow: Flow, watching: bool, cornered: bool) -> 
         "if _bend > 0.05 * abs(right[_i] - left[_i]) and (_near or _both): _simple = 0.0",
     )
     halve = [
-        *(f"t, _simple, _samples = a + {SPLIT!r} * (b - a), 1.0, _samples + 1.0", "take_middle()", *block(bent)),
+        *(
+            f"t, _simple, _samples = a + {SPLIT!r} * (b - a), 1.0, _samples + 1.0",
+            "take_middle()",
+            *block(bent),
+        ),
         "if _simple or b - a < 1.6e-14 * b or _samples > 1000.0: break",
         *("b = t", *block(each("right[_i] = middle[_i]"))),
     ]
     stretch = [
         # A step as long as the solver likes is searched in parts, as it may hold a whole swing.
-        *("b = min(t1, a + _reach) if t1 - a > 1.5 * _reach else t1", "t = b", "take_right()", "while 1:", *indented(halve)),
+        *(
+            "b = min(t1, a + _reach) if t1 - a > 1.5 * _reach else t1",
+            "t = b",
+            "take_right()",
+            "while 1:",
+            *indented(halve),
+        ),
         *block(each(f"if {crossed}:", " which, found = _i, 1.0", " locate()")),
-        *("if found: hit = b; return", "_reach = min(4.0 * (b - a), _longest)", "a = b", *block(each("left[_i] = right[_i]"))),
+        *(
+            "if found: hit = b; return",
+            "_reach = min(4.0 * (b - a), _longest)",
+            "a = b",
+            *block(each("left[_i] = right[_i]")),
+        ),
     ]
-    code.define("scan", "found, _samples, _longest = 0.0, 0.0, min(h, gap) / 2.0", "_reach = _longest", ["while a < t1:", *indented(stretch)])
+    code.define(
+        "scan",
+        "found, _samples, _longest = 0.0, 0.0, min(h, gap) / 2.0",
+        "_reach = _longest",
+        ["while a < t1:", *indented(stretch)],
+    )
     code.define(
         "find_corner",
         [f"t = t0 + {HEAD_START!r} * (t1 - t0)", "interpolate()", "read_cornered()", *cells],
@@ -267,8 +334,15 @@ def _write_scan(code: Equations, flow: Flow, watching: bool, cornered: bool) -> 
     if watching:
         code.define(
             "find_crossing",
-            [f"a, cornering, width = t0, 0.0, {count}", *block(each("left[_i] = seen[_i]")), "scan()"],
-            each(f"if found and {crossed}: flipped[_i] = 1.0 if right[_i] > 0.0 else -1.0", "seen[_i] = right[_i]"),
+            [
+                f"a, cornering, width = t0, 0.0, {count}",
+                *block(each("left[_i] = seen[_i]")),
+                "scan()",
+            ],
+            each(
+                f"if found and {crossed}: flipped[_i] = 1.0 if right[_i] > 0.0 else -1.0",
+                "seen[_i] = right[_i]",
+            ),
             f"""
             if not found: return
             burst = burst + 1.0 if hit - last_hit < 1e-9 * max(hit, time_scale) else 0.0
@@ -326,7 +400,10 @@ def _write_logging(code: Equations, flow: Flow, logged: list[Var]) -> None:
         return
     code.buffers["grid"] = MOST_LOGGED + 1
     taking = f"stamp, position = grid[position], position + 1.0\n    if position >= {MOST_LOGGED}: {GIVE_UP}"
-    code.define("log_point", f"while grid[position] <= t * {1 + NEAR!r} and not failed:\n    {taking}\n    log_row()")
+    code.define(
+        "log_point",
+        f"while grid[position] <= t * {1 + NEAR!r} and not failed:\n    {taking}\n    log_row()",
+    )
     code.define(
         "log_within",
         f"while grid[position] < hit * {1 - NEAR!r} and not failed:\n    {taking}",

@@ -62,7 +62,11 @@ class Tracer:
                 users.append(value)
             self.frozen.keep_value(value)
 
-        settings = {STAND_IN: partial(stand_in, note=note), WATCHER: self.frozen.keep_global, TABLES: self.tables}
+        settings = {
+            STAND_IN: partial(stand_in, note=note),
+            WATCHER: self.frozen.keep_global,
+            TABLES: self.tables,
+        }
         tokens = [variable.set(value) for variable, value in settings.items()]  # type: ignore[arg-type]
         try:
             lines = self._explore(call, [], 0, [MOST_PATHS], bool(users))
@@ -88,7 +92,9 @@ class Tracer:
         sums = [" + ".join(x if a == 1 else f"{a!r} * {x}" for a, x in row if a) for row in rows]
         return [assignment(self.entries(call.outs[0]), [total or "0.0" for total in sums])]
 
-    def _explore(self, call: Call, choices: list[bool], done: int, paths: list[int], strict: bool) -> list[str]:
+    def _explore(
+        self, call: Call, choices: list[bool], done: int, paths: list[int], strict: bool
+    ) -> list[str]:
         paths[0] -= 1
         if paths[0] < 0:
             raise Untraceable(f"it has over {MOST_PATHS} ways through its branches")
@@ -125,7 +131,11 @@ class Tracer:
             answer = answer.x
         elif call.kind in REACTIONS and answer is not None:
             raise Untraceable
-        if answer is None and (call.kind in (*REACTIONS, "update")) and (call.kind in REACTIONS or not call.outs):
+        if (
+            answer is None
+            and (call.kind in (*REACTIONS, "update"))
+            and (call.kind in REACTIONS or not call.outs)
+        ):
             return ["pass"]
         answer = math.inf if answer is None and call.kind == "next_edge" else answer
         codes = []
@@ -149,12 +159,17 @@ class Tracer:
         code, rng = compile("\n".join(lines), "<trace>", "exec"), np.random.default_rng(0)
         state, mode = call.node.state, call.node.extras.get("mode")
         for size in trust.SIZES:
-            values = {var: trust.random_value(var, rng, size) for var in {*call.args, state, mode} - {None}}  # type: ignore[arg-type]
+            values = {
+                var: trust.random_value(var, rng, size)
+                for var in {*call.args, state, mode} - {None}
+            }  # type: ignore[arg-type]
             space = {**python_runtime(self.tables), "doubt": 0.0, "failed": 0.0}
             for var, value in values.items():
                 names = self.entries(var)
                 if var is not NOTHING:
-                    space.update(zip(names, np.broadcast_to(value, len(names)).tolist(), strict=True))
+                    space.update(
+                        zip(names, np.broadcast_to(value, len(names)).tolist(), strict=True)
+                    )
             try:
                 with np.errstate(all="ignore"):
                     exec(code, space)
@@ -164,8 +179,14 @@ class Tracer:
                 continue
             if call.kind in REACTIONS:
                 traced = [value for name, value in sorted(space.items()) if name[:2] == "_x"]
-                plain = trust.plain_answer(call, values, lambda c: np.sort(np.ravel(() if c is None or c.x is None else c.x)))
-                if not (plain is not None and np.allclose(np.unique(traced), np.unique(plain), 1e-9, 0)):
+                plain = trust.plain_answer(
+                    call,
+                    values,
+                    lambda c: np.sort(np.ravel(() if c is None or c.x is None else c.x)),
+                )
+                if not (
+                    plain is not None and np.allclose(np.unique(traced), np.unique(plain), 1e-9, 0)
+                ):
                     return False
                 continue
             traced = [space[name] for var in call.outs for name in self.entries(var)]

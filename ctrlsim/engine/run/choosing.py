@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from ctrlsim.engine.result import Backend
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
     from ctrlsim.engine.run.native import Native
 
 BACKENDS = ("auto", "python", "native", "plain")
-WORTH_COMPILING = 0.25
-"""The seconds of Python that loading LLVM and compiling a small diagram take, about."""
+WORTH_COMPILING, WORTH_POLISHING = 0.07, 4.0
+"""The seconds of Python that repay compiling a small diagram, and optimising its code too."""
+MOST_STEPS_A_TICK = 1000
+"""Up to this many explicit steps in machine code beat a stiff solver's restart in Python."""
 STEP, FAST_TICK, EQUATION = 25e-6, 2e-6, 0.6e-6
 """Python's seconds, about: for a step or an instant, for a tick in its fast loop, for a block."""
 LOOK_EVERY = 256
@@ -30,7 +33,9 @@ class Chooser:
 
     def __init__(self, wish: str) -> None:
         self.wish = wish
-        self.report = Backend("python", "the run is short" if wish == "auto" else "it was asked for", {})
+        self.report = Backend(
+            "python", "the run is short" if wish == "auto" else "it was asked for", {}
+        )
         self.forget()
 
     def forget(self) -> None:
@@ -51,19 +56,27 @@ class Chooser:
         """Do a batch in machine code, if it pays. Return whether the run has moved."""
         if self._unfit or flow.work < self._next_look:
             return False
-        if flow.watch.fading or type(flow.stepper) not in (DormandPrince, FixedStep, Stepper):
+        stepper, clocks = flow.stepper, flow.program.clocks
+        period = min(clocks.periods, default=math.inf) / clocks.per_second
+        if (before := flow.explicit) and period < MOST_STEPS_A_TICK * before.h:
+            stepper = before
+        if flow.watch.fading or type(stepper) not in (DormandPrince, FixedStep, Stepper):
             self._refuse(f"the solver {flow.stepper.name} runs in Python")
             return self._wait(flow, LOOK_EVERY)
-        if self.wish == "auto" and not self._pays(flow, until):
+        worth = self._worth(flow, until)
+        if self.wish == "auto" and worth < WORTH_COMPILING / (50 if self._native else 1):
             return self._wait(flow, LOOK_EVERY)
         from ctrlsim.engine.kernel.equations import Unfit
         from ctrlsim.engine.run.native import Native
 
+        flow.stepper, python, polish = stepper, flow.stepper, worth > WORTH_POLISHING
         try:
-            self._native = native = self._native or Native(flow, edges)
+            if self._native is None or polish > self._native.polished:
+                self._native = Native(flow, edges, polish)
+            native = self._native
             steps, failed = native.advance(until)
         except Unfit as error:
-            self._unfit, flow.pause_at = True, float("inf")
+            self._unfit, flow.pause_at, flow.stepper = True, math.inf, python
             self._refuse(str(error))
             return False
         if steps:
@@ -71,7 +84,9 @@ class Chooser:
             self.report = Backend("native", "", called)
         if failed:
             self._patience = 1 if steps > WORTH_A_BATCH else 2 * self._patience
-            self._wait(flow, self._patience * (16 if flow.program.n and steps > WORTH_A_BATCH else 1))
+            self._wait(
+                flow, self._patience * (16 if flow.program.n and steps > WORTH_A_BATCH else 1)
+            )
         return bool(steps)
 
     def _refuse(self, reason: str) -> None:
@@ -81,15 +96,18 @@ class Chooser:
         self._next_look = flow.pause_at = flow.work + steps
         return False
 
-    def _pays(self, flow: Flow, until: float) -> bool:
+    def _worth(self, flow: Flow, until: float) -> float:
+        """Estimate the seconds that Python would still take, as if the diagram were a small one."""
         program, left = flow.program, until - flow.t
         clocks, size = program.clocks, EQUATION * (len(program.nodes) + 3 * program.n)
+        step = (STEP + size) * (1 + 2 * bool(flow.watch.calls) + 3 * bool(flow.watch.rates.rates))
         ticks = left * clocks.per_second / min(clocks.periods) if clocks.periods else 0.0
-        seconds = ticks * (FAST_TICK + size * (1 if program.n else 0.2) if can_tick_fast(flow) else 2 * (STEP + size))
+        seconds = ticks * (
+            FAST_TICK + size * (1 if program.n else 0.2) if can_tick_fast(flow) else 2 * step
+        )
         t, work = self._since or (flow.t, flow.work)
         self._since = flow.t, flow.work
         # The pace of a first transient says little of the rest.
-        if flow.t > t and flow.work > 8 * LOOK_EVERY:
-            seconds = max(seconds, (flow.work - work) * (STEP + size) * left / (flow.t - t))
-        price = WORTH_COMPILING * (1 + len(program.nodes) / 20 + program.n / 10)
-        return seconds > (price / 50 if self._native else price)
+        if flow.t > t and flow.work > (1 if clocks.periods else 8) * LOOK_EVERY:
+            seconds = max(seconds, (flow.work - work) * step * left / (flow.t - t))
+        return seconds / (1 + len(program.nodes) / 20 + program.n / 10)

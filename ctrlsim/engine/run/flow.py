@@ -49,6 +49,8 @@ class Flow:
         The longest stretch that may go by without a step and, by default, without a logged row.
     bound : float
         Up to when the solver may go on without a restart.
+    explicit : Stepper or None
+        The solver that was given up as the problem proved stiff.
     work, pause_at
         The steps and instants so far, and the count at which `advance` is to return.
     before_jump : tuple or None
@@ -73,6 +75,7 @@ class Flow:
         self._swinging, self._driving = self._find_swinging()
         self.bound = self._corner = 0.0
         self._cornered = False
+        self.explicit: Stepper | None = None
         self.work, self.pause_at = 0, math.inf
         self._samples = MOST_SAMPLES
         self._reach = delays.shortest
@@ -226,6 +229,7 @@ class Flow:
             if stepper.stiff and automatic and not final:
                 stepper.stiff = False  # until its next test
                 if better := self._stiff_stepper(target):
+                    self.explicit = stepper
                     stepper = self._start(better, target)
             self.work += 1
             if final or once or halt or (self.work >= self.pause_at and type(stepper) is not Lsoda):

@@ -21,7 +21,7 @@ from ctrlsim.engine.run.flow import Flow
 
 MOST_STATES, MOST_LINES = 100, 12_000
 """Beyond these, compiling takes seconds, and NumPy does well enough."""
-WORK_A_BATCH = 4e7
+WORK_A_BATCH = 1.5e8
 """Lines of the kernel, times steps: some hundredths of a second, so that Ctrl-C is soon heard."""
 _CONTROLS = ("until", "most", "done", "failed", "doubt", "filled", "logged", "position", "started")
 _EXACT = 2**53
@@ -30,14 +30,17 @@ _EXACT = 2**53
 class Native:
     """A run's kernel, compiled. Raises `Unfit`."""
 
-    def __init__(self, flow: Flow, edges: Edges) -> None:
+    def __init__(self, flow: Flow, edges: Edges, polish: bool) -> None:
+        self.polished = polish
         self.flow, self.edges, program, recorder = flow, edges, flow.program, flow.recorder
         if program.n > MOST_STATES or len(program.nodes) > MOST_LINES // 10:
             raise Unfit("it is too large")
         if program.clocks.per_second * 2 * max(flow.span, 1) > _EXACT:
             raise Unfit("its clocks have no common unit of a usable size")
         lines = flow.delays.lines
-        capacity = {v: 2 ** (4 * len(lines[v.label].pieces) + 4096).bit_length() for v in program.delayed}
+        capacity = {
+            v: 2 ** (4 * len(lines[v.label].pieces) + 4096).bit_length() for v in program.delayed
+        }
         self._logged = [*recorder.narrow, *recorder.wide]
         self.code = code = assembled(flow, self._logged, capacity)
         size = sum(map(len, code.functions.values()))
@@ -46,7 +49,14 @@ class Native:
         self._variables = variables(code)
         names = [*standing(code, flow, edges)[0], *_CONTROLS]
         names += code.names(var for call in code.called for var in call.args + call.outs)
-        self._machine = Machine(code.source(), "run", code.buffers, code.tracer.tables, list(dict.fromkeys(names)))
+        self._machine = Machine(
+            code.source(),
+            "run",
+            code.buffers,
+            code.tracer.tables,
+            list(dict.fromkeys(names)),
+            polish,
+        )
         self._most = int(WORK_A_BATCH / (size + 3000 * len(code.called)))
         self._callers = [self._caller(k) for k in range(len(code.called))]
         self._call_back = CallBack(lambda k: self._callers[k]())
@@ -74,16 +84,22 @@ class Native:
         if "flipped" in machine.buffers:
             machine.buffers["flipped"][:] = 0
         if recorder.grid is not None:
-            buffers["grid"] = np.array(recorder.grid[recorder.position :][: len(machine.buffers["grid"])])
+            buffers["grid"] = np.array(
+                recorder.grid[recorder.position :][: len(machine.buffers["grid"])]
+            )
         for name, values in buffers.items():
-            if len(values) + 64 > len(machine.buffers[name]) and name.startswith(("pieces", "breaks")):
+            if len(values) + 64 > len(machine.buffers[name]) and name.startswith(
+                ("pieces", "breaks")
+            ):
                 raise Unfit("a delay line has outgrown its buffer")
             machine.buffers[name][: len(values)] = values
         machine(self._call_back)
         if self._interrupt is not None:
             interrupt, self._interrupt = self._interrupt, None
             raise interrupt
-        return dict(zip(machine.places, machine.memory[list(machine.places.values())].tolist(), strict=True))
+        return dict(
+            zip(machine.places, machine.memory[list(machine.places.values())].tolist(), strict=True)
+        )
 
     def _take(self, numbers: dict[str, float]) -> None:
         """Make the run what the kernel has left."""
@@ -96,7 +112,9 @@ class Native:
         if program.n and not flow.settings.step:
             flow.stepper.h = numbers["h"]
             flow.stepper.tolerance.floors[:] = [numbers[f"floor{i}"] for i in range(program.n)]
-        program.clocks.coming = [int(numbers[f"coming{i}"]) for i in range(len(program.clocks.coming))]
+        program.clocks.coming = [
+            int(numbers[f"coming{i}"]) for i in range(len(program.clocks.coming))
+        ]
         edges.coming.update({node: numbers[call.outs[0].name] for node, call in code.edges.items()})
         edges.next_time = numbers["next_edge"]
         program.namespace.update({name: numbers[name] for name in ("piece_start", "piece_end")})
@@ -107,8 +125,12 @@ class Native:
         if count := int(numbers["logged"]):
             owners = [(node.name, index) for node, index in watch.owners]
             watch.log.append(EventBatch(buffers["events"][:count].reshape(-1, 3).copy(), owners))
-        rows = buffers["rows"][: int(numbers["filled"])].reshape(-1, 1 + sum(v.size for v in self._logged))
-        narrow, *wide = np.hsplit(rows, np.cumsum([recorder.rows.shape[1], *(v.size for v in recorder.wide)])[:-1])
+        rows = buffers["rows"][: int(numbers["filled"])].reshape(
+            -1, 1 + sum(v.size for v in self._logged)
+        )
+        narrow, *wide = np.hsplit(
+            rows, np.cumsum([recorder.rows.shape[1], *(v.size for v in recorder.wide)])[:-1]
+        )
         recorder.pending.extend(narrow.tobytes())
         recorder.wide_rows.extend(zip(*(part.copy() for part in wide), strict=True))
         recorder.position += int(numbers["position"])

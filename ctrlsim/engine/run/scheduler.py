@@ -235,9 +235,9 @@ class Scheduler:
         self.in_instant = False
         return flow.t > before
 
-    def _start(self) -> None:
-        self.in_instant = self.started = True
-        program, flow = self.program, self.flow
+    def rest_outputs(self) -> None:
+        """Give the blocks whose first tick comes later the outputs of zero inputs."""
+        program = self.program
         for node in program.nodes.values():
             for call in node.output_calls if node.offset and self._fresh else ():
                 inputs = set(node.inputs.values())
@@ -248,6 +248,11 @@ class Scheduler:
                     call.outs, answer if call.outs[1:] else [answer], strict=True
                 ):
                     var.put(program.namespace, value)
+
+    def _start(self) -> None:
+        self.in_instant = self.started = True
+        program, flow = self.program, self.flow
+        self.rest_outputs()
         self.edges.advance(0.0)
         if self.watch.active or isinstance(flow.stepper, Radau):
             due = program.clocks.due(0.0)

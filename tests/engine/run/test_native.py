@@ -1,0 +1,106 @@
+"""Machine code gives what Python gives."""
+
+import importlib.util
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.random_diagrams import driven, random_diagram
+from support.wiring import series
+
+import ctrlsim as cs
+from ctrlsim import blocks as b
+from ctrlsim.engine.backends import llvm
+
+spec = importlib.util.spec_from_file_location(
+    "long_models", Path(__file__).parents[3] / "benchmarks" / "long_models.py"
+)
+spec.loader.exec_module(models := importlib.util.module_from_spec(spec))
+
+
+@pytest.mark.parametrize("flows", [False, True])
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(s, marks=pytest.mark.slow) for s in range(12, 60))]
+)
+def test_random_diagrams_agree_on_every_back_end(seed, flows):
+    d, t = driven(random_diagram(seed, flows)), np.linspace(0.0007, 2, 60)
+    plain, traced, native = (
+        cs.simulate(d, 2, t, 1e-9, backend=name) for name in ("plain", "python", "native")
+    )
+    assert native.backend == ("native", "", {})
+    for result in (traced, native):
+        for name in plain:
+            assert_allclose(result[name], plain[name], atol=1e-6 if flows else 1e-12, err_msg=name)
+    assert flows or native.events == plain.events
+
+
+@pytest.mark.parametrize("name", models.WORKLOADS)
+def test_a_workload_matches_its_hand_written_loop(name):
+    build, loop, _ = models.WORKLOADS[name]
+    length = {"buck": 0.05, "drive": 0.05, "attitude": 10}.get(name, 2)
+    result = cs.simulate(build(), length, np.linspace(0, length, 1001), backend="native")
+    assert result.backend == ("native", "", {})
+    assert_allclose(result["y"], loop(length), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": "rk4", "step": 0.003}, {"solver": "euler", "step": 1e-4}]
+)
+def test_every_tick_and_step_is_logged(options):
+    result = cs.simulate(
+        series(b.Step(0.1), b.Sampler(0.01), b.LowPass(2)), 1, backend="native", **options
+    )
+    assert np.isin(np.arange(101) / 100, result.t).all()
+    assert_allclose(result["out"], 1 - np.exp(-2 * (result.t - 0.1).clip(0)), atol=1e-4)
+
+
+def test_only_a_long_run_is_compiled():
+    assert cs.simulate(models.pendulum(), 0.5).backend == ("python", "the run is short", {})
+    assert cs.simulate(models.pendulum(), 200, [200]).backend.name == "native"
+    d = series(b.Sine(1, 20), b.ODE(lambda t, x, u: u - x**3, 0.0))
+    assert cs.simulate(d, 2000, [2000]).backend.name == "native"
+
+
+def test_a_block_that_cannot_be_traced_is_called_and_named():
+    d = series(
+        b.Noise(0.01, seed=1), b.Function(lambda u: math.gamma(3 + np.tanh(u))), b.LowPass(3)
+    )
+    native, python = (cs.simulate(d, 3, [1, 2, 3], backend=name) for name in ("native", "python"))
+    assert len(native.backend.called) == 2
+    assert_allclose(native["out"], python["out"], rtol=1e-7)
+
+
+def test_an_error_names_its_block_and_keeps_the_result_so_far():
+    d = series(b.Clock(), b.Sampler(0.01), b.Function(lambda t: max(0.0, math.sqrt(2 - t))))
+    with pytest.raises(cs.SimulationError, match=r"t = 2\.01.*out") as caught:
+        cs.simulate(d, 3, backend="native")
+    assert caught.value.result.t[-1] == 2
+    assert caught.value.result.backend.name == "native"
+
+
+def test_a_stop_and_a_changed_closure_are_followed():
+    rate = np.ones(1)
+    d = series(b.Constant(1), b.Function(lambda u: rate[0] * u), b.Integrator())
+    d.connect("out", d.add("stop", b.Stop(upper=5)))
+    run = cs.Simulation(d, backend="native")
+    run.run(1)
+    rate[0] = 2
+    assert (run.run(9).t[-1], run.result.stopped_by) == (pytest.approx(3), "stop")
+
+
+def test_a_corner_is_found_in_machine_code():
+    road = b.Lookup([0, 503, 503.25, 503.5, 1000], [0, 0, 0.1, 0, 0])
+    d = series(b.Constant(10), b.Integrator(), road, b.Integrator())
+    assert cs.simulate(d, 100, backend="native")["out"][-1] == pytest.approx(0.0025, rel=1e-4)
+
+
+def test_a_sweep_over_parameters_compiles_once():
+    llvm._compiled.cache_clear()
+    d = series(b.Step(0.1), b.PID(3, 0.7, dt=0.01), b.LowPass(3))
+    name = list(d)[1]
+    for kp in (0.3, 1.7, 4.1):
+        d.set(name, kp=kp)
+        cs.simulate(d, 1, backend="native")
+    assert llvm._compiled.cache_info().misses == 1
