@@ -72,6 +72,7 @@ nav:
       - command.md
       - files.md
       - fmu.md
+      - export.md
   - Measurements:
       - paper.md
       - lqr-comparison.md

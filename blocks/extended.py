@@ -30,7 +30,7 @@ class ExtendedKalmanFilter(Block):
         L = P Hᵀ (H P Hᵀ + R)⁻¹      y = x + L (measurement − h(x, u))
         x⁺ = f(y, u)                 P⁺ = F (I − L H) P Fᵀ + Q
 
-    The inputs are ``u`` and ``measurement``. The output ``y`` is the estimate after the measurement.
+    The inputs are ``u`` and ``measurement``. The output ``y`` is the corrected estimate.
 
     Parameters
     ----------

@@ -155,9 +155,10 @@ class StateMachine(Clocked):
         """Draw the chart, and return the figure."""
         from ctrlsim.plot.chart import draw_chart
 
+        shown = self.states if isinstance(self.states, Mapping) else {}
         notes = {
-            state: [f"{k} = {v}" for k, v in (self.states[state] or {}).items()]
-            for state in (self.states if isinstance(self.states, Mapping) else ())
+            state: [f"{k} = {v}" for k, v in (outputs or {}).items()]
+            for state, outputs in shown.items()
         }
         for state, text in (self.entry or {}).items():
             notes.setdefault(state, []).append(f"entry: {text}")
@@ -209,7 +210,7 @@ class StateMachine(Clocked):
     def derivative(self) -> list[float]:
         return [1.0] + [0.0] * (self._start.size - 1)
 
-    def crossings(self, x: Array, mode: float, *inputs: Signal) -> list[float]:
+    def crossings(self, x: Array, mode: float, *inputs: Signal) -> list[Array]:
         values = [*x, *inputs]
         return [np.where(mode == at, margin(guard, values), -1.0) for at, _, guard in self._arrows]
 

@@ -266,7 +266,7 @@ class RateLimit(Clocked, KeepsChannels):
         reached = np.where(mode == _STARTING, 1.0 * jumped(y, u) == 0, mode * (y - u) >= 0)
         # Only while tracking has a jump of u anything to carry y along.
         met = reached & np.logical_not(
-            jumped(u_before, u) & (abs(y - u) > _MET * (abs(y) + abs(u)))
+            jumped(u_before, u) & (np.abs(y - u) > _MET * (np.abs(y) + np.abs(u)))
         )
         onward = np.where(self._excess(u_rate) > RATE_MARGIN, np.sign(u_rate), _TRACKING)
         # In an algebraic loop, u's slope under tracking shows only once that has begun.

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -132,9 +133,8 @@ class Select(Block):
         if isinstance(self.index, tuple):
             return {"y": self.index}
         named = isinstance(inputs["u"], tuple)
-        return {
-            "y": tuple(np.atleast_1d(np.array(inputs["u"])[self.index]).tolist()) if named else 0
-        }
+        index: Any = self.index
+        return {"y": tuple(np.atleast_1d(np.array(inputs["u"])[index]).tolist()) if named else 0}
 
     def resolved(self, name: str, channels: tuple[str, ...]) -> Select:
         """Return the block that picks the same channels by their indices."""
@@ -147,7 +147,8 @@ class Select(Block):
     def output(self, u: Signal) -> Signal:
         if isinstance(self.index, tuple):  # Until the names are known, only the width counts.
             return np.ones(len(self.index))
-        return np.array([u])[self.index] if isinstance(u, float) else u[self.index]
+        index: Any = self.index
+        return np.array([u])[index] if isinstance(u, float) else u[index]
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def listed(ports: Ports) -> list[str]:
 
 
 def excerpt(diagram: Diagram, inputs: Ports, outputs: list[str]) -> tuple[Diagram, list[str]]:
-    """Return the blocks that the outputs depend on, with an `Entry` for each input; and their names.
+    """Return the blocks that the outputs need, with an `Entry` for each input; and their names.
 
     An input takes the place of whatever drove its port.
     """

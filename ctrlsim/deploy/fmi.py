@@ -166,13 +166,13 @@ def _description(unit: Unit, name: str, version: int, token: str) -> bytes:
         )
     for kind in ("Output", "InitialUnknown"):
         group = xml.SubElement(structure, f"{kind}s") if version == 2 else structure
-        for number in outputs:
+        for place in outputs:
             xml.SubElement(
                 group,
                 *(
-                    ("Unknown", {"index": number})
+                    ("Unknown", {"index": place})
                     if version == 2
-                    else (kind, {"valueReference": number})
+                    else (kind, {"valueReference": place})
                 ),
             )
     return _text(root)

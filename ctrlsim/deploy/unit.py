@@ -14,6 +14,7 @@ from ctrlsim.engine.compile.variables import Var
 from ctrlsim.engine.kernel.assembly import assembled, standing, variables
 from ctrlsim.engine.kernel.equations import Unfit
 from ctrlsim.engine.run.scheduler import Scheduler
+from ctrlsim.engine.run.snapshot import rest_outputs
 from ctrlsim.engine.solvers.stepper import Settings
 from ctrlsim.errors import InputError
 
@@ -41,7 +42,7 @@ class Unit:
         part, entries = excerpt(diagram, inputs, shown)
         with np.errstate(all="ignore"):
             run = Scheduler(part, Settings("rk45", RTOL, ATOL, None, None, False), [], None)
-            run.rest_outputs()
+            rest_outputs(run.program)
         self.program = program = run.program
         self.flow, self._edges, clocks = run.flow, run.edges, program.clocks
         self.flow.aim(_FOREVER)
@@ -59,7 +60,7 @@ class Unit:
             )
         except Unfit as error:
             raise InputError(f"The diagram cannot be exported: {error}.") from None
-        self.inputs = []
+        self.inputs: list[tuple[str, str]] = []
         taking = []
         for name, entry in zip(listed(inputs), entries, strict=True):
             node = program.nodes[entry]
@@ -72,9 +73,9 @@ class Unit:
         ports, signals = run.recorder.ports, program.netlist.outputs | program.netlist.inputs
         self.outputs = []
         for name in shown:
-            port, entry = ports.entry(name)
+            port, place = ports.entry(name)
             numbers = self._numbers(name, signals[port])
-            self.outputs += numbers if entry is None else [(name, numbers[entry][1])]
+            self.outputs += numbers if place is None else [(name, numbers[place][1])]
 
     def _capacity(self, var: Var, flows: bool) -> int:
         if flows or self.program.delayed[var].live:
@@ -95,7 +96,7 @@ class Unit:
         ]
 
     def translated(self, entries: list[str], struct: str, single: bool) -> tuple[Translation, str]:
-        """Return the C of some of the kernel's functions, and statements that set the first values."""
+        """Return the C of some kernel functions, and statements that set the first values."""
         code, program = self.code, self.program
         renamed: dict[str, str] = {}
         floats = {own for _, own in self.inputs}
@@ -107,7 +108,7 @@ class Unit:
             stem = re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40]
             stem = stem if re.match(r"[a-z]", stem) else f"block_{stem}"
             for own in code.names([var]):
-                # Ending in the kernel's own name keeps it distinct from all others, and from macros.
+                # Ending in the kernel's own name keeps it apart from all others, and from macros.
                 renamed[own] = f"{stem}_{own}"
                 floats |= set() if var.label.endswith(("'s tick", "'s piece")) else {own}
         c = Translation(

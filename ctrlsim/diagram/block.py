@@ -114,10 +114,10 @@ class Block:
 
     - ``next_edge(t)``: the first time after ``t`` at which the output or its slope jumps, or
       ``math.inf``. The solver stops there.
-    - ``corners()``: for each input at which the output has kinks, their levels, as ``{"u": [0, 1]}``.
+    - ``corners()``: for each input that has kinks, their levels, as ``{"u": [0, 1]}``.
       The solver ends a step at each, and so cannot step over a narrow feature.
-    - ``channels(inputs)``: the names of each output's entries, by port. ``inputs`` has those of each
-      input, or its width if it has none. ``state_names`` are those of the state.
+    - ``channels(inputs)``: the names of each output's entries, by port. ``inputs`` has those of
+      each input, or its width if it has none. ``state_names`` are those of the state.
     - ``delay_line()``: ``(time, initial)`` for the ``_delayed`` arguments. They do not feed
       through, unless ``time`` is 0.
     - ``crossings(...)``: a number or a sequence. The solver stops just after one of them rises

@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from ctrlsim._checks import suggest
+from ctrlsim.diagram.adapting import adapted
 from ctrlsim.diagram.block import Block
 from ctrlsim.diagram.edits import Connect, Disconnect, SetParameter
 from ctrlsim.diagram.switches import GATE, switches
@@ -84,7 +85,7 @@ class Diagram:
             raise WiringError(f"A block's name must be text without '.' or '/', not {name!r:.80}.")
         if name in self._blocks:
             raise WiringError(f"There is already a block named {name!r}. Choose another name.")
-        put(self, name, block if isinstance(block, Block) else _adapted(name, block))
+        put(self, name, block if isinstance(block, Block) else adapted(name, block))
         return name
 
     def connect(self, source: str, target: str, *onward: str) -> None:
@@ -316,10 +317,10 @@ class Subsystem(Block):
         Adds the input ``enable``. While that is not above 0, the states stand still or go back to
         their first values, and the outputs keep their last ones, at first 0.
     trigger : {"rising", "falling", "either"}, optional
-        Adds the input ``trigger``. The inside, which must be sampled, takes one step at each tick at
-        which that input is seen to have passed 0.
+        Adds the input ``trigger``. The inside, which must be sampled, takes one step at each tick
+        at which that input is seen to have passed 0.
     dt : float, optional
-        The period at which those inputs are read. By default the shortest inside, if all is sampled.
+        How often those inputs are read. By default the shortest period inside, if all is sampled.
     """
 
     def __init__(
@@ -385,22 +386,3 @@ def _leaves(diagram: Diagram) -> list[Block]:
     return [
         leaf for b in blocks for leaf in (_leaves(b.diagram) if isinstance(b, Subsystem) else [b])
     ]
-
-
-def _adapted(name: str, thing: object) -> Block:
-    if any(kind.__module__.startswith("control.") for kind in type(thing).__mro__):
-        from ctrlsim.diagram.systems import system_block
-
-        return system_block(thing)
-    if isinstance(thing, type):
-        advice = f"Make an instance of it: {thing.__name__}(...)."
-    elif isinstance(thing, Diagram):
-        advice = "Wrap it: Subsystem(diagram, inputs, outputs)."
-    elif hasattr(thing, "x_ss"):
-        advice = "Wrap it: blocks.PlantBlock(plant)."
-    elif callable(thing):
-        advice = "Wrap it: blocks.Function(f)."
-    else:
-        advice = "Give a Block or a python-control system."
-    shown = text if len(text := repr(thing)) <= 60 else f"this {type(thing).__name__}"
-    raise WiringError(f"cannot add {name!r}: {shown} is not a block. {advice}")

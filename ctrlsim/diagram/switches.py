@@ -109,8 +109,8 @@ def switches(
         )
     if dt is None and (flows or not clocks):
         return Gate(), Hold()
-    clock = min(clocks) if dt is None else (dt, 0.0)
-    return SampledGate(*clock, trigger), Hold() if flows else SampledHold(*clock)
+    period, offset = min(clocks) if dt is None else (dt, 0.0)
+    return SampledGate(period, offset, trigger), Hold() if flows else SampledHold(period, offset)
 
 
 def _flows(block: Block) -> bool:

@@ -184,8 +184,8 @@ class Model:
         """Return the derivative ``J`` of `evaluate` by ``v``, and the sparse ``E`` of its states.
 
         The linearisation is ``E [x'; z⁺] = J[:h.start] v``; None is the identity. ``J`` is exact
-        where blocks are linear or give their Jacobians, and else by central differences. ``careful``
-        ones search for their steps, warn of a corner and refuse a jump.
+        where blocks are linear or give their Jacobians, and else by central differences.
+        ``careful`` ones search for their steps, warn of a corner and refuse a jump.
         """
         import scipy.sparse as sp
 

@@ -24,6 +24,7 @@ from ctrlsim.engine.run.choosing import BACKENDS
 from ctrlsim.engine.run.failures import explain
 from ctrlsim.engine.run.flow import ADAPTIVE, FIXED
 from ctrlsim.engine.run.recorder import NEAR, NotFinite
+from ctrlsim.engine.run.rewiring import check_edits
 from ctrlsim.engine.run.scheduler import Scheduler
 from ctrlsim.engine.solvers.stepper import Settings, StepFailure
 from ctrlsim.engine.start import Start, started
@@ -221,7 +222,7 @@ class Simulation:
 
         A wrong name or parameter is an `InputError`: no edit is made, and the run can go on.
         """
-        self._scheduler.check(edits)
+        check_edits(self._scheduler.program, self._scheduler.diagram, edits)
         if not self._scheduler.started:
             self._advance(0.0, once=False)
         with self._guarded():

@@ -36,7 +36,8 @@ def draw_chart(
         frame = {"boxstyle": "round,pad=0.6", "fc": "#eef4fb", "ec": style.COLOURS[0]}
         look = {"lw": 2.5 if name == states[0] else 1, "ls": "-" if name in states else "--"}
         text = "\n".join([name, *notes.get(name, ())])
-        label = ax.text(*place, text, ha="center", va="center", bbox=frame | look, parse_math=False)
+        x, y = place
+        label = ax.text(x, y, text, ha="center", va="center", bbox=frame | look, parse_math=False)
         boxes[name] = label.get_bbox_patch()
     for (source, target), texts in guards.items():
         a, b = places[source], places[target]
@@ -53,8 +54,9 @@ def draw_chart(
             ax.annotate("", tuple(b), tuple(a), arrowprops=arrow | ends, zorder=4)
         text = "\n".join(texts).replace(" and ", "\nand ")
         paper = {"fc": "white", "ec": "none", "pad": 1}
+        x, y = middle
         ax.text(
-            *middle, text, ha="center", va="center", size=8, bbox=paper, zorder=5, parse_math=False
+            x, y, text, ha="center", va="center", size=8, bbox=paper, zorder=5, parse_math=False
         )
     ax.set(xlim=(-1.4, 1.4), ylim=(-1.3, 1.3) if len(names) > 2 else (-0.6, 0.6))
     ax.set_axis_off()

@@ -8,25 +8,30 @@ FOLDER = ROOT / "examples"
 EXAMPLES = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != "make_pictures")
 QUICK = ("pid_loop",)
 SAYS = {
+    "buck_converter": "was native. The mean voltage is 1[12]",
+    "controller_in_c": r"(?s)verdict +verified.*differ by (0e|\de-1[3-9])",
     "crystal_clusters": "verdict +verified",
     "cylinder_wake": "(?s)generated cylinder_wake_fem.*verdict +verified",
     "heat_flow": "verdict +verified",
     "ici_designer": "verdict +verified",
+    "mpc": "^MPC: the top speed is 1.50",
+    "mujoco_hopper": "verdict +verified",
     "noisy_log": "^Informative",
     "outside_simulator": "verdict +verified",
     "own_simulator": "verdict +verified",
     "power_network": "(?s)generated swing_network.*verdict +verified",
     "swing_up": "connect balance -> pendulum.u",
     "tubular_reactor": "verdict +verified",
+    "wake_sensors": "verdict +verified",
 }
+NEEDS = {"cylinder_wake": "skfem", "wake_sensors": "skfem", "mujoco_hopper": "mujoco"}
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in EXAMPLES]
 )
 def test_an_example_runs_offline_and_makes_one_figure(name, tmp_path):
-    if name == "cylinder_wake":
-        pytest.importorskip("skfem")
+    pytest.importorskip(NEEDS.get(name, "ctrlsim"))
     strict = ["-W", "error::RuntimeWarning"]  # such as the overflow of a loop that blew up
     printed = run_offline([*strict, FOLDER / "make_pictures.py", name, "--out", tmp_path], tmp_path)
     assert re.search(SAYS.get(name, r"\d"), printed, re.MULTILINE)

@@ -45,7 +45,7 @@ def sampled_blocks(rng):
         lambda: b.Integrator(dt=dt, lower=-0.5, upper=0.5),
         lambda: b.RateLimit(2, dt=dt),
         lambda: b.LowPass(9, dt=dt),
-        lambda: b.MovingAverage(15, dt=dt),
+        lambda: b.MovingAverage(dt, 15),
         lambda: b.Counter(dt=dt, modulo=3, step=0.5),
         lambda: b.DifferenceEquation(
             lambda t, x, u: M @ x + [u, 0], [0, 1], lambda t, x: x[1], dt=dt

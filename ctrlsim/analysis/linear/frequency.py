@@ -80,7 +80,9 @@ def frequency_response(
         for part in (system.inputs.labels()[:p], system.outputs.labels()[:q])
     )
     ports = dict(zip(("inputs", "outputs"), names, strict=True))
-    return control.FrequencyResponseData(data, omega, model.dt, smooth=omega.size > 3, **ports)
+    return control.FrequencyResponseData(
+        data, omega, model.dt, smooth=omega.size > 3, name="diagram", **ports
+    )
 
 
 def _response(model: Linearization, omega: float) -> Array:

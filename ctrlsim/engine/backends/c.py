@@ -1,4 +1,4 @@
-"""A kernel as C99. All that lasts is in one struct, to which each function takes the pointer ``s``."""
+"""A kernel as C99. All that lasts is in one struct, which each function gets as ``s``."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from collections.abc import Container, Iterator, Mapping
 from ctrlsim.engine.backends.syntax import CONSTANTS, LIBM, is_local, reachable
 from ctrlsim.io.c99 import comment
 
-_SIGNS = {
+_SIGNS: dict[type[ast.AST], str] = {
     ast.Add: "+",
     ast.Sub: "-",
     ast.Mult: "*",
@@ -186,7 +186,8 @@ class Translation:
                     )
                 case ast.If() | ast.While():
                     self._single = self._is_single(node.test)
-                    yield f"{'if' if isinstance(node, ast.If) else 'while'} ({_bare(self._truth(node.test))}) {{"
+                    word = "if" if isinstance(node, ast.If) else "while"
+                    yield f"{word} ({_bare(self._truth(node.test))}) {{"
                     yield from (f"    {line}" for line in self._statements(node.body))
                     if other := [f"    {line}" for line in self._statements(node.orelse)]:
                         yield from ("} else {", *other)
@@ -209,8 +210,9 @@ class Translation:
             yield from (f"{target} = {value};" for target, value in codes if target != value)
             return
         yield "{"
-        for i, ((target, _), (_, value)) in enumerate(zip(pairs, codes, strict=True)):
-            yield f"    const {'float' if self._is_float(_name(target)) else 'double'} new{i} = {value};"
+        for i, ((target, _), (_, text)) in enumerate(zip(pairs, codes, strict=True)):
+            kind = "float" if self._is_float(_name(target)) else "double"
+            yield f"    const {kind} new{i} = {text};"
         yield from (f"    {target} = new{i};" for i, (target, _) in enumerate(codes))
         yield "}"
 
@@ -240,7 +242,9 @@ class Translation:
             case ast.Subscript(value=ast.Name(id=name), slice=index):
                 place = _bare(self._number(index))
                 if name not in self._tables:
-                    return f"{self.member(name)}[{index.value if isinstance(index, ast.Constant) else f'(int)({place})'}]"  # type: ignore[str-bytes-safe]
+                    fixed = isinstance(index, ast.Constant)
+                    entry = ast.unparse(index) if fixed else f"(int)({place})"
+                    return f"{self.member(name)}[{entry}]"
                 self._used |= {name: None, "within": None}
                 return f"{name}[within({place}, {len(self._tables[name])})]"
             case ast.UnaryOp(op=ast.USub()):
@@ -254,9 +258,11 @@ class Translation:
                 chained = isinstance(node.left, ast.BinOp) and isinstance(
                     node.op, ast.Add | ast.Sub
                 )
-                return f"({_bare(left) if chained and left.count('?') == 0 else left} {_SIGNS[type(node.op)]} {self._number(node.right)})"
+                left = _bare(left) if chained and "?" not in left else left
+                return f"({left} {_SIGNS[type(node.op)]} {self._number(node.right)})"
             case ast.IfExp():
-                return f"({self._truth(node.test)} ? {self._number(node.body)} : {self._number(node.orelse)})"
+                yes, no = self._number(node.body), self._number(node.orelse)
+                return f"({self._truth(node.test)} ? {yes} : {no})"
             case ast.Call(func=ast.Name(id="search"), args=[ast.Name(id=name), u]):
                 self._used |= {name: None, "search": None}
                 return (

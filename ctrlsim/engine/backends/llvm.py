@@ -153,7 +153,8 @@ class _Writer:
             allocations = [f"%{name} = alloca double" for name in self._locals]
             linkage = "" if function.name == entry else "internal "
             copied = "alwaysinline" if len(self._lines) < _SHORT else "noinline"
-            head = f"define {linkage}void @{function.name if not linkage else 'do_' + function.name}({_SIGNATURE}) {copied} {{"
+            symbol = f"do_{function.name}" if linkage else function.name
+            head = f"define {linkage}void @{symbol}({_SIGNATURE}) {copied} {{"
             parts += [head, *allocations, *self._lines, "ret void", "}"]
         return "\n".join([*parts, *self._declared.values()])
 
@@ -172,11 +173,8 @@ class _Writer:
         for node in body:
             match node:
                 case ast.Assign(targets=[target], value=value):
-                    several = isinstance(target, ast.Tuple)
-                    values = [self._number(each) for each in (value.elts if several else [value])]  # type: ignore[attr-defined]
-                    for each, result in zip(
-                        target.elts if several else [target], values, strict=True
-                    ):  # type: ignore[attr-defined]
+                    values = [self._number(each) for each in getattr(value, "elts", [value])]
+                    for each, result in zip(getattr(target, "elts", [target]), values, strict=True):
                         self._lines.append(f"store double {result}, ptr {self._pointer(each)}")
                 case ast.If():
                     yes, no, end = self._name(), self._name(), self._name()
@@ -320,7 +318,6 @@ class _Writer:
 
     def _library(self, name: str, values: list[str]) -> str:
         name = f"llvm.{name}.f64" if name in _INTRINSICS else name
-        self._declared[name] = (
-            f"declare double @{name}({', '.join(['double'] * len(values))}) nounwind memory(none) willreturn"
-        )
+        types = ", ".join(["double"] * len(values))
+        self._declared[name] = f"declare double @{name}({types}) nounwind memory(none) willreturn"
         return self._emit(f"call double @{name}({', '.join(f'double {v}' for v in values)})")

@@ -28,7 +28,7 @@ def channel_names(netlist: Netlist) -> Names:
                     found.setdefault(node.outputs[port], names)
                 elif getattr(node.block, "names", None):
                     raise WiringError(
-                        f"{node.name} has {len(names)} names for {node.outputs[port].size} channels."
+                        f"{node.name} has {len(names)} names for {node.outputs[port].size} entries."
                     )
         if len(found) == count:
             break

@@ -78,7 +78,7 @@ class Netlist:
         return self.forms.get(name) or (widen and widen(self.widths[name])) or block
 
     def for_loops(self) -> dict[str, Block]:
-        """Return the other forms that some blocks have for an algebraic loop, if they are in one."""
+        """Return the other forms that some blocks take when they are in an algebraic loop."""
         looped = (call.node for group in self.order if is_loop(group) for call in group)
         forms = ((node.name, method_of(node.block, "in_algebraic_loop")) for node in looped)
         return {name: form() for name, form in forms if form and name not in self.forms}

@@ -28,7 +28,9 @@ def is_stock(call: Call) -> bool:
 def random_value(var: Var, rng: np.random.Generator, size: float) -> Any:
     """Return a value like a variable's."""
     if var.opaque:
-        return int(rng.integers(0, 2 + 3 * size)) if var.label.endswith("'s tick") else var.value
+        return (
+            int(rng.integers(0, 2 + int(3 * size))) if var.label.endswith("'s tick") else var.value
+        )
     return size * (float(rng.standard_normal()) if var.scalar else rng.standard_normal(var.size))
 
 

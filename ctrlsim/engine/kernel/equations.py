@@ -148,7 +148,7 @@ class Equations:
         return lines + [line for call in finals for line in self.lines(call)]
 
     def define(self, name: str, *parts: str | Iterable[str]) -> None:
-        """Add a function. A part is some lines, or a text that is indented by four spaces a level."""
+        """Add a function. A part is some lines, or a text indented by four spaces a level."""
         lines: list[str] = []
         for part in parts:
             lines += block(part) if isinstance(part, str) else part

@@ -64,7 +64,7 @@ class Traced(np.ndarray):
             raise Untraceable
         strides = [math.prod(self.shape[k + 1 :]) for k in range(len(parts))]
         # As in Python, a negative index counts from the end.
-        first = sum(s * (i % n) for s, i, n in zip(strides, parts, self.shape, strict=False))
+        first: Any = sum(s * (i % n) for s, i, n in zip(strides, parts, self.shape, strict=False))
         first.kept()
         entries = [first.derive(f"{_table(self)}[{(first + k).code}]") for k in range(strides[-1])]
         return _kept(np.array(entries, object).reshape(self.shape[len(parts) :])[()])

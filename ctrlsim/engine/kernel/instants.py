@@ -46,7 +46,8 @@ def write_instant(code: Equations, watch: Watch, logs: bool) -> None:
         ["befores()"] * bool(befores),
         "take_inputs()",
         [
-            f"planned = {' or '.join([f'next_edge <= t * {LATE}', 'located', 'not started', *map('due{}'.format, each)])}",
+            f"planned = next_edge <= t * {LATE} or located or not started"
+            + "".join(f" or due{i}" for i in each),
             "generation = 4.0",
         ]
         * bool(lines),
@@ -141,7 +142,8 @@ def _write_resolve(code: Equations, watch: Watch, logs: bool) -> None:
         _i = first
         while _i < last:
             _sign = 1.0 if now[_i] > 0.0 else -1.0
-            if noting and watched and (now[_i] > 0.0) != (seen[_i] > 0.0) and {directions}[_i] != -_sign:
+            _crossed = (now[_i] > 0.0) != (seen[_i] > 0.0)
+            if noting and watched and _crossed and {directions}[_i] != -_sign:
                 flipped[_i] = _sign
             seen[_i] = now[_i]
             _i = _i + 1.0
@@ -156,7 +158,8 @@ def _write_resolve(code: Equations, watch: Watch, logs: bool) -> None:
             else []
         )
 
-    crossing, rebasing = [], []
+    crossing: list[str] = []
+    rebasing = []
     for node, span in watch.spans.items():
         body = [f"index, rising = _i - {span.start}, flipped[_i] > 0.0", "flipped[_i] = 0.0"]
         if logs:

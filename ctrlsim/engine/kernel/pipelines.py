@@ -31,7 +31,8 @@ def write_lines(code: Equations, delays: Delays, capacity: Mapping[Var, int]) ->
         channels, inputs = range(var.size), code.names([source])
         allowed = f"{delays.atol!r} + {delays.rtol!r} * _size"
         if not delays.fixed:
-            allowed = f"min({delays.atol!r}, max({OF_PEAK * delays.rtol!r} * peak_{e}, {NOISE!r})) + {delays.rtol!r} * _size"
+            floor = f"max({OF_PEAK * delays.rtol!r} * peak_{e}, {NOISE!r})"
+            allowed = f"min({delays.atol!r}, {floor}) + {delays.rtol!r} * _size"
         jumps = [
             f"_last = count_{e} - {size}",
             f"_s = (t - pieces_{e}[_last + 1]) / pieces_{e}[_last + 2]",
@@ -47,6 +48,7 @@ def write_lines(code: Equations, delays: Delays, capacity: Mapping[Var, int]) ->
             for k in channels
             for j in range(6)
         ]
+        young = f"_generation <= {GENERATIONS}" if source.live else "0"
         code.define(
             f"mark_{e}",
             [
@@ -55,7 +57,7 @@ def write_lines(code: Equations, delays: Delays, capacity: Mapping[Var, int]) ->
                 *jumps,
                 "_generation = 0.0 if _jumped or planned else generation",
             ],
-            f"if not (_jumped or {f'_generation <= {GENERATIONS}' if source.live else '0'}): return",
+            f"if not (_jumped or {young}): return",
             f"breaks_{e}[tail_{e}], breaks_{e}[tail_{e} + 1] = t, _generation",
             [f"tail_{e} = tail_{e} + 2", *terms, *_closing(e, size, "t", "1.0")],
         )

@@ -10,10 +10,9 @@ from ctrlsim.engine.compile.inline import indented
 from ctrlsim.engine.compile.variables import Var
 from ctrlsim.engine.kernel.equations import Equations, block, least
 from ctrlsim.engine.kernel.instants import LATE, MOST_EVENTS
+from ctrlsim.engine.kernel.scanning import write_jumps, write_scan
 from ctrlsim.engine.kernel.tracer import GIVE_UP
 from ctrlsim.engine.run.clocks import SAME
-from ctrlsim.engine.run.corners import HEAD_START
-from ctrlsim.engine.run.crossings import SPLIT
 from ctrlsim.engine.run.flow import Flow
 from ctrlsim.engine.run.recorder import NEAR
 from ctrlsim.engine.solvers.dormand_prince import DENSE, ERROR, NODES, STAGES
@@ -37,12 +36,13 @@ def write_run(code: Equations, flow: Flow, logged: list[Var] | None) -> None:
     watching = any(var.live for call in flow.watch.calls for var in call.reads)
     cornered = flow.corners.active and bool(program.n)
     if watching or cornered:
-        _write_scan(code, flow, watching, cornered)
+        write_scan(code, flow, watching, cornered)
     if logged is not None:
         _write_logging(code, flow, logged)
     coming = least(f"coming{i}" for i in range(len(clocks.periods)))
     breaks = [
-        f"(breaks_{v.name}[head_{v.name}] + {flow.delays.lines[v.label].time!r} if head_{v.name} < tail_{v.name} else inf)"
+        f"(breaks_{v.name}[head_{v.name}] + {flow.delays.lines[v.label].time!r} "
+        f"if head_{v.name} < tail_{v.name} else inf)"
         for v in program.delayed
     ]
     retrying = ["step()", "if failed: return"]
@@ -69,7 +69,7 @@ def write_run(code: Equations, flow: Flow, logged: list[Var] | None) -> None:
         ["t0 = t", *(f"X{i} = {x}" for i, x in enumerate(code.states))],
         ["slopes()", *(f"K0_{i} = {v}" for i, v in enumerate(_slopes(code)))] * bool(program.n),
         ["while 1:", *indented([*retrying, "break"]), "hit = t1"],
-        _write_jumps(code, flow) if logs and flow.watch.rates.may_jump else [],
+        write_jumps(code, flow) if logs and flow.watch.rates.may_jump else [],
         ["find_crossing()"] * watching,
         ["log_within()"] * logs,
         [
@@ -81,7 +81,9 @@ def write_run(code: Equations, flow: Flow, logged: list[Var] | None) -> None:
             *(f" {x} = Y{i}" for i, x in enumerate(code.states)),
         ],
     )
-    full = f"filled > {MOST_LOGGED // 2} or logged > {3 * MOST_EVENTS} or position > {MOST_LOGGED // 2}"
+    full = f"max(filled, position) > {MOST_LOGGED // 2} or logged > {3 * MOST_EVENTS}"
+    period = min(clocks.periods, default=0) / clocks.per_second
+    moves = int(flow.moving or flow.recorder.grid is not None)
     code.define(
         "run",
         f"""
@@ -91,8 +93,8 @@ def write_run(code: Equations, flow: Flow, logged: list[Var] | None) -> None:
             _instant = _tick if _tick <= _other * {LATE} else _other
             _reached = _instant {f"<= until * {LATE}" if logs else f"< until * {1 - SAME!r}"}
             target, located = _instant if _reached else until, 0.0
-            jumps = _reached and (_instant < _tick or {min(clocks.periods, default=0) / clocks.per_second!r} > gap)
-            if {int(flow.moving or flow.recorder.grid is not None)} and target - t > {SAME!r} * target:
+            jumps = _reached and (_instant < _tick or {period!r} > gap)
+            if {moves} and target - t > {SAME!r} * target:
                 advance()
             else:
                 t = target
@@ -161,9 +163,8 @@ def _write_adaptive_step(code: Equations, flow: Flow, logs: bool) -> None:
         ]
     attempt.append("_error = doubt")
     for i in range(len(states)):
-        attempt.append(
-            f"_e = _h * ({_mix(ERROR, i)}) / (floor{i} + {rtol!r} * max(abs(X{i}), abs(Y{i}))) + 0.0 * Y{i}"
-        )
+        allowed = f"floor{i} + {rtol!r} * max(abs(X{i}), abs(Y{i}))"
+        attempt.append(f"_e = _h * ({_mix(ERROR, i)}) / ({allowed}) + 0.0 * Y{i}")
         attempt.append(f"_error = _error + _e * _e * {1 / len(states)!r}")
     # Where no step will do, a kink has woken a state from 0; Python also looks for noise.
     lenient = [
@@ -180,7 +181,8 @@ def _write_adaptive_step(code: Equations, flow: Flow, logs: bool) -> None:
     change = " + ".join(f"abs(K6_{i} - K5_{i})" for i in range(len(states)))
     distance = " + ".join(f"abs(Y{i} - _sixth{i})" for i in range(len(states)))
     stiff = f"""
-        stiff = stiff + 1.0 if _h * ({change}) > 2.0 * ({distance}) and target - t1 > {STIFF_STEPS} * _h else max(stiff - 2.0, 0.0)
+        _limited = _h * ({change}) > 2.0 * ({distance}) and target - t1 > {STIFF_STEPS} * _h
+        stiff = stiff + 1.0 if _limited else max(stiff - 2.0, 0.0)
         if stiff > {STIFF_STEPS}: {GIVE_UP}
     """
     code.define(
@@ -196,7 +198,8 @@ def _write_adaptive_step(code: Equations, flow: Flow, logs: bool) -> None:
         if _error < 1e-3 and _h * 3.0 < _wanted:
             h = _wanted
             return
-        _factor = 0.9 * math_pow(_error, -0.085) * math_pow(last_error, 0.02) if _error > 1e-14 else 10.0
+        _factor = 10.0
+        if _error > 1e-14: _factor = 0.9 * math_pow(_error, -0.085) * math_pow(last_error, 0.02)
         last_error, _proposal = max(_error, 1e-8), _h * min(_factor, 1.0 if _tries else 10.0)
         h = _wanted if _factor > 1.0 and _proposal < _wanted else _proposal
         """,
@@ -229,152 +232,6 @@ def _write_interpolation(code: Equations, flow: Flow) -> None:
     code.define("interpolate", [*first, *values] * bool(fit))
 
 
-def _write_scan(code: Equations, flow: Flow, watching: bool, cornered: bool) -> None:
-    """Define ``find_crossing`` and ``find_corner``, which lower ``hit`` to the first one."""
-    tables, levels = code.tracer.tables, flow.corners.levels if cornered else []
-
-    def table(values: list[float]) -> str:
-        return tables.setdefault(tuple(values), f"table{len(tables)}")
-
-    signals = code.names(flow.corners.signals) if cornered else []
-    cells, margins = [], []
-    for k, (u, own) in enumerate(zip(signals, levels, strict=True)):
-        ends = table([-1e300, *own[1:-1], 1e300])
-        cells += [
-            f"_i = min(max(search({ends}, {u}), 1.0), {len(own) - 1})",
-            f"low{k}, high{k} = {ends}[_i - 1.0], {ends}[_i]",
-        ]
-        margins += [
-            f"now[{2 * k}] = low{k} - {u} - 1e-12 * abs(low{k})",
-            f"now[{2 * k + 1}] = {u} - high{k} - 1e-12 * abs(high{k})",
-        ]
-    code.define("read_cornered", code.reading(flow.corners.signals if cornered else ()))
-    code.define(
-        "measure",
-        ["interpolate()", "if cornering:", *indented(["read_cornered()", *margins]), "else:"],
-        [" guards()" if watching else " pass"],
-    )
-    count = len(flow.watch.owners)
-    for name in ("now", "left", "middle", "right"):
-        code.buffers[name] = max(count, len(margins), 1)
-    direction = f"(1.0 if cornering else {table([*map(float, flow.watch.directions), 0.0])}[_i])"
-
-    def each(*lines: str) -> str:
-        return f"_i = 0.0\nwhile _i < width:\n{chr(10).join(indented(list(lines)))}\n _i = _i + 1.0"
-
-    for name in ("left", "middle", "right"):
-        code.define(f"take_{name}", "measure()", each(f"{name}[_i] = now[_i]"))
-    crossed = f"(left[_i] > 0.0) != (right[_i] > 0.0) and {direction} != (1.0 if left[_i] > 0.0 else -1.0)"
-    # It narrows (a, b] around the crossing of entry `which`, by the Illinois rule with bisection.
-    code.define(
-        "locate",
-        """
-        _a, _low, _high, _side, _count = a, left[which], right[which], 0.0, 0.0
-        _above, _fine = _high > 0.0, 1e-15 * b
-        while b - _a > _fine:
-            _count = _count + 1.0
-            t = _a + (b - _a) * (_low / (_low - _high)) if _low != _high else _a
-            if _count > 6.0 and _count % 3.0 == 0.0: t = (_a + b) / 2.0
-            t = min(max(t, _a + _fine / 2.0), b - _fine / 2.0)
-            if not (_a < t and t < b): return
-            measure()
-            if (now[which] > 0.0) == _above:
-                b, _high, _low, _side = t, now[which], _low / 2.0 if _side > 0.0 else _low, 1.0
-                _i = 0.0
-                while _i < width:
-                    right[_i] = now[_i]
-                    _i = _i + 1.0
-            else:
-                _a, _low, _high, _side = t, now[which], _high / 2.0 if _side < 0.0 else _high, -1.0
-        """,
-    )
-    bent = each(
-        f"_bend = abs(middle[_i] - left[_i] - {SPLIT!r} * (right[_i] - left[_i]))",
-        "_near = 4.0 * _bend > min(abs(left[_i]), min(abs(middle[_i]), abs(right[_i])))",
-        "_both = left[_i] * middle[_i] <= 0.0 or middle[_i] * right[_i] <= 0.0",
-        "if _bend > 0.05 * abs(right[_i] - left[_i]) and (_near or _both): _simple = 0.0",
-    )
-    halve = [
-        *(
-            f"t, _simple, _samples = a + {SPLIT!r} * (b - a), 1.0, _samples + 1.0",
-            "take_middle()",
-            *block(bent),
-        ),
-        "if _simple or b - a < 1.6e-14 * b or _samples > 1000.0: break",
-        *("b = t", *block(each("right[_i] = middle[_i]"))),
-    ]
-    stretch = [
-        # A step as long as the solver likes is searched in parts, as it may hold a whole swing.
-        *(
-            "b = min(t1, a + _reach) if t1 - a > 1.5 * _reach else t1",
-            "t = b",
-            "take_right()",
-            "while 1:",
-            *indented(halve),
-        ),
-        *block(each(f"if {crossed}:", " which, found = _i, 1.0", " locate()")),
-        *(
-            "if found: hit = b; return",
-            "_reach = min(4.0 * (b - a), _longest)",
-            "a = b",
-            *block(each("left[_i] = right[_i]")),
-        ),
-    ]
-    code.define(
-        "scan",
-        "found, _samples, _longest = 0.0, 0.0, min(h, gap) / 2.0",
-        "_reach = _longest",
-        ["while a < t1:", *indented(stretch)],
-    )
-    code.define(
-        "find_corner",
-        [f"t = t0 + {HEAD_START!r} * (t1 - t0)", "interpolate()", "read_cornered()", *cells],
-        [f"a, hit, cornering, width = t, t1, 1.0, {len(margins)}", "take_left()", "scan()"],
-    )
-    if watching:
-        code.define(
-            "find_crossing",
-            [
-                f"a, cornering, width = t0, 0.0, {count}",
-                *block(each("left[_i] = seen[_i]")),
-                "scan()",
-            ],
-            each(
-                f"if found and {crossed}: flipped[_i] = 1.0 if right[_i] > 0.0 else -1.0",
-                "seen[_i] = right[_i]",
-            ),
-            f"""
-            if not found: return
-            burst = burst + 1.0 if hit - last_hit < 1e-9 * max(hit, time_scale) else 0.0
-            located, last_hit = 1.0, hit
-            if burst > 50.0: {GIVE_UP}
-            """,
-        )
-
-
-def _write_jumps(code: Equations, flow: Flow) -> list[str]:
-    """Return the lines that leave a step to Python if it has a jump that no block announced."""
-    sources = [source for _, source in flow.watch.rates.befores if source.live]
-    code.define("read_jumping", "interpolate()", code.reading(sources))
-    lines = []
-    for u in code.names(sources):
-        lines += block(f"""
-            t = t0; read_jumping(); _a, _low = t0, {u}
-            t = t1; read_jumping(); _b, _high = t1, {u}
-            _least = max(0.01 * abs(_high - _low), 1e-9 * (abs(_low) + abs(_high)))
-            while abs(_high - _low) > _least:
-                t = (_a + _b) / 2.0
-                if _b - _a <= 1e-15 * t1: {GIVE_UP}; return
-                read_jumping()
-                if abs({u} - (_low + _high) / 2.0) < 0.002 * abs(_high - _low): break
-                if abs({u} - _low) >= abs(_high - {u}):
-                    _b, _high = t, {u}
-                else:
-                    _a, _low = t, {u}
-        """)
-    return lines
-
-
 def _write_logging(code: Equations, flow: Flow, logged: list[Var]) -> None:
     names = ["stamp", *code.names(logged)]
     code.buffers["rows"] = MOST_LOGGED + len(names)
@@ -399,7 +256,8 @@ def _write_logging(code: Equations, flow: Flow, logged: list[Var]) -> None:
         )
         return
     code.buffers["grid"] = MOST_LOGGED + 1
-    taking = f"stamp, position = grid[position], position + 1.0\n    if position >= {MOST_LOGGED}: {GIVE_UP}"
+    taking = "stamp, position = grid[position], position + 1.0\n"
+    taking += f"    if position >= {MOST_LOGGED}: {GIVE_UP}"
     code.define(
         "log_point",
         f"while grid[position] <= t * {1 + NEAR!r} and not failed:\n    {taking}\n    log_row()",

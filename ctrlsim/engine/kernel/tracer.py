@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -62,12 +63,12 @@ class Tracer:
                 users.append(value)
             self.frozen.keep_value(value)
 
-        settings = {
+        settings: dict[ContextVar, object] = {
             STAND_IN: partial(stand_in, note=note),
             WATCHER: self.frozen.keep_global,
             TABLES: self.tables,
         }
-        tokens = [variable.set(value) for variable, value in settings.items()]  # type: ignore[arg-type]
+        tokens = [variable.set(value) for variable, value in settings.items()]
         try:
             lines = self._explore(call, [], 0, [MOST_PATHS], bool(users))
             if users:  # Where the user's code is, Python's errors must be noticed.
@@ -161,8 +162,9 @@ class Tracer:
         for size in trust.SIZES:
             values = {
                 var: trust.random_value(var, rng, size)
-                for var in {*call.args, state, mode} - {None}
-            }  # type: ignore[arg-type]
+                for var in dict.fromkeys((*call.args, state, mode))
+                if var is not None
+            }
             space = {**python_runtime(self.tables), "doubt": 0.0, "failed": 0.0}
             for var, value in values.items():
                 names = self.entries(var)
@@ -185,7 +187,8 @@ class Tracer:
                     lambda c: np.sort(np.ravel(() if c is None or c.x is None else c.x)),
                 )
                 if not (
-                    plain is not None and np.allclose(np.unique(traced), np.unique(plain), 1e-9, 0)
+                    plain is not None
+                    and np.allclose(np.unique(np.array(traced)), np.unique(plain), 1e-9, 0)
                 ):
                     return False
                 continue

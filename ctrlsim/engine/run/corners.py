@@ -59,7 +59,7 @@ class Corners:
         for levels, u in zip(self.levels, self._read(t, at(t)), strict=True):
             i = max(1, bisect_left(levels, u))
             cells.append((levels[i - 1], levels[i]))
-        # Each guard is u − level or its negative. A margin keeps rounding on a corner from counting.
+        # Each guard is u − level or its negative. A margin keeps rounding from counting.
         guards = [
             (k, sign, level + sign * 1e-12 * abs(level))
             for k, cell in enumerate(cells)

@@ -243,7 +243,8 @@ class Watch:
             if beyond and abs(value) > depth:
                 if not 0 < self._history[flip][1] < math.inf:
                     raise SimulationError(
-                        f"{self.owners[place][0].name} stopped its signal at zero at t = {last:.9g}, "
+                        f"{self.owners[place][0].name} stopped its signal at zero "
+                        f"at t = {last:.9g}, "
                         "but it has sunk through since. Give the model a state of rest."
                     )
                 raise self._accumulation(flip, f"at t = {last:.9g}, and are then lost in rounding")

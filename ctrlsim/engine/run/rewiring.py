@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrlsim._checks import suggest
 from ctrlsim.diagram import Connect, Diagram, Disconnect, Edit, ResetState, SetParameter, Subsystem
 from ctrlsim.diagram.block import method_of
 from ctrlsim.engine.compile.nodes import Call, Node, initial_state
@@ -15,6 +16,9 @@ from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.variables import ShapeError, several, signal
 from ctrlsim.engine.run.snapshot import Snapshot
 from ctrlsim.errors import InputError, WiringError
+
+CALLER = "the caller"
+"""Who is said to have asked for an edit from outside."""
 
 
 def absolute(edit: Any, by: str) -> Edit:
@@ -111,3 +115,31 @@ def recompiled(
     tuned = tuned | {name for name, node in old.nodes.items() if node.tuned}
     new = Snapshot.of(old, t, X).resumed(diagram, tuned, old.netlist.widths)
     return new, new.X0
+
+
+def check_edits(program: Program, diagram: Diagram, edits: Sequence[Edit]) -> None:
+    """Raise for a wrong name or parameter in edits from outside, and change nothing."""
+    diagram = edited(diagram, [absolute(edit, CALLER) for edit in edits])
+    for edit in edits:
+        if isinstance(edit, ResetState):
+            _node(program, edit.block)
+        elif isinstance(edit, SetParameter) and edit.block in program.nodes:
+            check_state_size(program, diagram, edit.block)
+
+
+def reset(program: Program, edit: ResetState, X: State) -> State:
+    """Give a block the state that an edit asks for, and its first mode."""
+    node = _node(program, edit.block)
+    try:
+        X = program.with_state(node, edit.x, X)
+    except ValueError as error:
+        raise InputError(f"cannot {edit}: the edit {error}.") from None
+    if mode := node.extras.get("mode"):
+        mode.put(program.namespace, node.first_mode())
+    return X
+
+
+def _node(program: Program, name: str) -> Node:
+    if name not in program.nodes:
+        raise WiringError(f"There is no block {name!r}. {suggest(name, program.nodes)}")
+    return program.nodes[name]

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from fractions import Fraction
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from ctrlsim._checks import Array, suggest
+from ctrlsim._checks import Array
 from ctrlsim.diagram import Change, Diagram, Edit, ResetState, SetParameter
 from ctrlsim.diagram.block import Resource, method_of
-from ctrlsim.engine.compile.nodes import Node
 from ctrlsim.engine.compile.program import Program, State
-from ctrlsim.engine.compile.variables import zero_like
 from ctrlsim.engine.result import Event, EventBatch, Result, Rewiring
 from ctrlsim.engine.run.choosing import Chooser
 from ctrlsim.engine.run.clocks import SAME, Edges
@@ -23,12 +21,20 @@ from ctrlsim.engine.run.delay_lines import Delays, Line
 from ctrlsim.engine.run.events import Flip, Watch, apply_change
 from ctrlsim.engine.run.flow import Flow
 from ctrlsim.engine.run.recorder import NEAR, Recorder
-from ctrlsim.engine.run.rewiring import absolute, check_state_size, edited, recompiled, retune
-from ctrlsim.engine.run.snapshot import Snapshot
+from ctrlsim.engine.run.rewiring import (
+    CALLER,
+    absolute,
+    check_state_size,
+    edited,
+    recompiled,
+    reset,
+    retune,
+)
+from ctrlsim.engine.run.snapshot import Snapshot, rest_outputs
 from ctrlsim.engine.run.ticking import can_tick_fast, compile_ticks
 from ctrlsim.engine.solvers.radau import Radau
 from ctrlsim.engine.solvers.stepper import Settings
-from ctrlsim.errors import InputError, SimulationError, WiringError
+from ctrlsim.errors import InputError, SimulationError
 
 # Compiling the fast loop pays from about this many ticks on.
 FEWEST_FAST_TICKS = 30
@@ -48,7 +54,6 @@ _LASTING = (
     "chooser",
     "_fresh",
 )
-CALLER = "the caller"
 
 
 class Scheduler:
@@ -235,24 +240,11 @@ class Scheduler:
         self.in_instant = False
         return flow.t > before
 
-    def rest_outputs(self) -> None:
-        """Give the blocks whose first tick comes later the outputs of zero inputs."""
-        program = self.program
-        for node in program.nodes.values():
-            for call in node.output_calls if node.offset and self._fresh else ():
-                inputs = set(node.inputs.values())
-                answer = call.fn(
-                    *call.values(lambda v, inputs=inputs: zero_like(v) if v in inputs else v.value)  # type: ignore[misc]
-                )
-                for var, value in zip(
-                    call.outs, answer if call.outs[1:] else [answer], strict=True
-                ):
-                    var.put(program.namespace, value)
-
     def _start(self) -> None:
         self.in_instant = self.started = True
         program, flow = self.program, self.flow
-        self.rest_outputs()
+        if self._fresh:
+            rest_outputs(program)
         self.edges.advance(0.0)
         if self.watch.active or isinstance(flow.stepper, Radau):
             due = program.clocks.due(0.0)
@@ -330,15 +322,6 @@ class Scheduler:
         if edits := [(name, edit) for name, change in requests for edit in change.edits]:
             self._edit_afterwards(edits)
 
-    def check(self, edits: Sequence[Edit]) -> None:
-        """Raise for a wrong name or parameter in edits from outside, and change nothing."""
-        diagram = edited(self.diagram, [absolute(edit, CALLER) for edit in edits])
-        for edit in edits:
-            if isinstance(edit, ResetState):
-                self._node(edit.block)
-            elif isinstance(edit, SetParameter) and edit.block in self.program.nodes:
-                check_state_size(self.program, diagram, edit.block)
-
     def intervene(self, edits: list[Edit]) -> None:
         """Make edits from outside, between two calls of `advance`."""
         self.in_instant = True
@@ -385,22 +368,7 @@ class Scheduler:
             self.diagram = diagram
         for edit in edits:
             if isinstance(edit, ResetState):
-                self._reset(edit)
-
-    def _node(self, name: str) -> Node:
-        nodes = self.program.nodes
-        if name not in nodes:
-            raise WiringError(f"There is no block {name!r}. {suggest(name, nodes)}")
-        return nodes[name]
-
-    def _reset(self, edit: ResetState) -> None:
-        node = self._node(edit.block)
-        try:
-            self.flow.X = self.program.with_state(node, edit.x, self.flow.X)
-        except ValueError as error:
-            raise InputError(f"cannot {edit}: the edit {error}.") from None
-        if mode := node.extras.get("mode"):
-            mode.put(self.program.namespace, node.first_mode())
+                self.flow.X = reset(self.program, edit, self.flow.X)
 
     def result(self) -> Result:
         """Return what has been flushed so far."""

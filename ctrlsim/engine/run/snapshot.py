@@ -11,6 +11,7 @@ import numpy as np
 from ctrlsim._checks import suggest
 from ctrlsim.diagram import Diagram
 from ctrlsim.engine.compile.program import Program, State
+from ctrlsim.engine.compile.variables import zero_like
 from ctrlsim.engine.run.clocks import rational
 from ctrlsim.engine.run.delay_lines import Line
 from ctrlsim.errors import InputError, WiringError
@@ -112,6 +113,19 @@ class Snapshot:
                     continue
                 if not var.opaque and np.size(value) != var.size:
                     raise WiringError(
-                        f"{var.label} would change from {np.size(value)} to {var.size} wide in mid-run."
+                        f"{var.label} would change from {np.size(value)} to {var.size} wide "
+                        "in mid-run."
                     )
+                var.put(program.namespace, value)
+
+
+def rest_outputs(program: Program) -> None:
+    """Give the blocks whose first tick comes later the outputs of zero inputs."""
+    for node in program.nodes.values():
+        for call in node.output_calls if node.offset else ():
+            inputs = set(node.inputs.values())
+            answer = call.fn(
+                *call.values(lambda v, inputs=inputs: zero_like(v) if v in inputs else v.value)  # type: ignore[misc]
+            )
+            for var, value in zip(call.outs, answer if call.outs[1:] else [answer], strict=True):
                 var.put(program.namespace, value)

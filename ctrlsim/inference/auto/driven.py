@@ -169,7 +169,7 @@ def learn_driven(probe: Probe, cost: Cost | None) -> Asking[None]:
                 model, _ = run.fit()
                 if not model.B.any() or not model.k:
                     continue
-                step = plan(model.project(), region, probe, cost)
+                step = plan(model.project(), region, probe, cost, wary=False)
                 change = math.inf
                 if step.K is not None:
                     effect = np.linalg.norm(model.B @ step.K) or 1.0
