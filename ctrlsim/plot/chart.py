@@ -41,7 +41,8 @@ def draw_chart(
         boxes[name] = label.get_bbox_patch()
     for (source, target), texts in guards.items():
         a, b = places[source], places[target]
-        middle = (a + b) / 2 + _BEND / 2 * np.array([a[1] - b[1], b[0] - a[0]])
+        # Short of the middle, so that the guards of opposite arrows do not meet.
+        middle = a + 0.4 * (b - a) + 0.48 * _BEND * np.array([a[1] - b[1], b[0] - a[0]])
         if source == target:
             middle, texts = a + np.array([0, 0.33]), [f"again if {text}" for text in texts]
         else:

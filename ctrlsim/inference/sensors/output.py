@@ -39,7 +39,10 @@ class Compensation:
             ]
             sensors = Sensors.of_states(states, probe.session.x_ss.size)
         self.sensors = sensors
-        C = (sensors.C[:, probe.active] * probe.scale) @ problem.basis
+        whole = sensors.C[:, probe.active] * probe.scale
+        C = whole @ problem.basis
+        # A sensor on what the model leaves out, such as a neutral mode, reads only its errors.
+        C[np.linalg.norm(C, axis=1) <= constants.NO_EFFECT * np.linalg.norm(whole, axis=1)] = 0
         sizes = np.linalg.norm(C @ spread, axis=1)
         self._sizes = np.where(sizes > 0, sizes, 1.0)
         plant = System(A, B, C / self._sizes[:, None])
@@ -67,8 +70,8 @@ class Compensation:
         M = compensator.closed_loop(best.plant, small)
         noise = np.zeros(M.shape)
         noise[: -len(A), : -len(A)] = self.problem.disturbance()
-        variances = np.diag(solve_lyapunov(M, noise, discrete=best.discrete))
-        sizes = np.sqrt(np.abs(variances[-len(A) :]) / variances[: -len(A)].max())
+        variances = np.abs(np.diag(solve_lyapunov(M, noise, discrete=best.discrete)))
+        sizes = np.sqrt(variances[-len(A) :] / variances[: -len(A)].max())
         sizes = np.maximum(sizes, constants.NO_EFFECT * sizes.max()) if sizes.any() else 1 + sizes
         A, B, C = A * sizes / sizes[:, None], B / sizes[:, None], C * sizes
         D, dt = np.zeros((len(C), len(sensors.C))), self.problem.region.dt
