@@ -29,7 +29,9 @@ class Parser(argparse.ArgumentParser):
         if not word.startswith("-"):
             return "\nA value follows its flag, and a list has commas but no spaces, as in a,b."
         flags = {flag.lower(): flag for flag in re.findall(r"--[\w-]+", self.format_help())}
-        nearest = difflib.get_close_matches(word.partition("=")[0].lower(), flags, 1, 0.7)
+        word = word.partition("=")[0].lower()
+        nearest = difflib.get_close_matches(word, flags, 3, 0.7)
+        nearest.sort(key=lambda flag: not word.startswith(flag))
         return f"\nDid you mean {flags[nearest[0]]}?" if nearest else ""
 
 

@@ -38,10 +38,11 @@ def test_mpc_agrees_with_python_controls_optimum_under_limits():
         opt.quadratic_cost(CART, Q, 0.5),
         constraints,
         opt.quadratic_cost(CART, P, None),
-        minimize_options={"ftol": 1e-12},
+        minimize_options={"ftol": 1e-9, "maxiter": 1000},
     )
     for k in (0, 1, 4):
         best = problem.compute_trajectory(result["cart.x"][:, k], print_summary=False)
+        assert best.success
         assert result["mpc.y"][k] == pytest.approx(best.inputs[0, 0], abs=2e-3)
     assert result["mpc.y"][0] == pytest.approx(-2)
     assert result["cart.x"][1].min() == pytest.approx(-0.7)

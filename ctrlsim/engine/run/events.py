@@ -113,7 +113,7 @@ class Watch:
         culprit = ""
         for _ in range(MOST_ROUNDS):
             self.rates.store_rates(t, X)
-            flips, self._flipped = self._flipped, []
+            flips, self._flipped = sorted(self._flipped, key=lambda flip: flip[0]), []
             real = []
             for place, rising in flips:  # all see the same signals, but each its block's last state
                 node, change = self.owners[place][0], self._cross(t, place, rising)

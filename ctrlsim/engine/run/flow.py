@@ -168,7 +168,9 @@ class Flow:
             return self._exact()
         if target - self.t < 30 * h:
             return None
-        small = program.small and not self.delays.live
+        # The slope of a stiff state is mostly error between LSODA's steps, and less so for Radau.
+        sloped = any(source.live for _, source in self.watch.rates.rates)
+        small = program.small and not self.delays.live and not sloped
         return Lsoda(program, self.settings) if small else Radau(program, self.settings)
 
     def _start(self, stepper: Stepper, bound: float) -> Stepper:

@@ -1,5 +1,6 @@
 """The FMI standard's rules on instances, their end, and what may be called when."""
 
+import gc
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,6 +39,7 @@ def test_an_fmu_with_global_state_runs_twice_and_side_by_side(tmp_path, version,
 
 @steps
 def test_instances_are_terminated_and_freed_when_a_run_ends(tmp_path, version, dt, monkeypatch):
+    gc.collect()  # Other tests' plants would write into the trace as they are freed.
     monkeypatch.setenv("FMU_TRACE", str(trace := tmp_path / "trace"))
     d = rig(build_fmu(tmp_path, version), dt, 1)
     result = cs.simulate(d, 0.5)
