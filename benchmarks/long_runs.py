@@ -4,6 +4,7 @@ Run ``python benchmarks/long_runs.py [NAME ...]``, for the tables of docs/speed.
 is from building the diagram to the result, its compiling included. numba's compiling is left out.
 """
 
+import gc
 import sys
 import time
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from ctrlsim import blocks as b
 
 
 def timed(work: Callable[[], object]) -> tuple[float, object]:
+    gc.collect()
     start = time.process_time()
     answer = work()
     return time.process_time() - start, answer

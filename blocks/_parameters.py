@@ -66,6 +66,9 @@ def limits(block: Block) -> bool:
     if found["lower"] is None and found["upper"] is None:
         store(block, lower=-math.inf, upper=math.inf)
         return False
+    lower, upper = found["lower"], found["upper"]
+    if type(lower) is type(upper) is float and lower < upper:
+        return math.isfinite(lower) or math.isfinite(upper)
     for name, free in (("lower", -math.inf), ("upper", math.inf)):
         given = np.asarray(free if found[name] is None else found[name], dtype=object)
         open_ended = given == free

@@ -141,8 +141,8 @@ class PID(PIDLaw):
     def replace(self, **parameters: object) -> Self:
         # A gain may be set to 0 during a run, where its term must keep its state.
         for gain, start in (("ki", "x0"), ("kd", "initial")):
-            zeroed = np.any(getattr(self, gain)) and not np.any(np.asarray(parameters.get(gain, 1)))
-            if zeroed and getattr(self, start) is None:
+            zeroed = gain in parameters and not np.any(np.asarray(parameters[gain]))
+            if zeroed and np.any(getattr(self, gain)) and getattr(self, start) is None:
                 parameters = {start: 0.0, **parameters}
         twin = super().replace(**parameters)
         store(twin, _may_have_slid=self._switches or self._may_have_slid)

@@ -91,6 +91,10 @@ class LinearSystem(_System):
         return Matrices(self.system.A, self.system.B, self.system.C, self.system.D)
 
 
+def _stacked(inputs: tuple[Signal, ...]) -> Array:
+    return np.array(inputs, float).ravel() if len(inputs) < 2 else np.hstack(inputs)
+
+
 @dataclass(frozen=True, eq=False)
 class NonlinearSystem(_System):
     """A python-control ``NonlinearIOSystem``.
@@ -103,12 +107,12 @@ class NonlinearSystem(_System):
         return () if self.system.outfcn is None else None
 
     def derivative(self, t: float, x: Array, *inputs: Signal) -> Array:
-        return self.system.dynamics(t, x, np.hstack([(), *inputs]))
+        return self.system.dynamics(t, x, _stacked(inputs))
 
     update = derivative
 
     def output(self, t: float, x: Array | None, *inputs: Signal) -> Signal | tuple[Signal, ...]:
-        y = self.system.output(t, np.zeros(0) if x is None else x, np.hstack([(), *inputs]))
+        y = self.system.output(t, np.zeros(0) if x is None else x, _stacked(inputs))
         return tuple(np.split(y, self._cuts)) if self._cuts else y
 
     @cached_property

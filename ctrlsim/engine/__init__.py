@@ -4,4 +4,14 @@ from ctrlsim.engine.result import Backend, Event, Result, Rewiring
 from ctrlsim.engine.simulation import Simulation, simulate
 from ctrlsim.engine.sweeps import Run, Sweep, sweep
 
-__all__ = ["Backend", "Event", "Result", "Rewiring", "Run", "Simulation", "Sweep", "simulate", "sweep"]
+__all__ = [
+    "Backend",
+    "Event",
+    "Result",
+    "Rewiring",
+    "Run",
+    "Simulation",
+    "Sweep",
+    "simulate",
+    "sweep",
+]

@@ -222,11 +222,13 @@ class Simulation:
 
         A wrong name or parameter is an `InputError`: no edit is made, and the run can go on.
         """
-        check_edits(self._scheduler.program, self._scheduler.diagram, edits)
-        if not self._scheduler.started:
+        scheduler = self._scheduler
+        diagram: Diagram | None = check_edits(scheduler.program, scheduler.diagram, edits)
+        if not scheduler.started:
             self._advance(0.0, once=False)
+            diagram = None  # Blocks may have made edits of their own.
         with self._guarded():
-            self._scheduler.intervene(list(edits))
+            scheduler.intervene(list(edits), diagram)
 
     def __copy__(self) -> Simulation:
         return copy.deepcopy(self)

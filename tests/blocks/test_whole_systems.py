@@ -96,7 +96,10 @@ def test_a_quadrotor_flies_on_the_estimate_of_an_extended_kalman_filter():
         guess = guess + L @ (C @ (x - guess) + noise)
         u = hover - K @ guess
         rows.append((x, guess))
-        F = np.transpose([rk4(quadrotor, guess + 1e-30j * e, u, dt).imag for e in np.eye(12)]) * 1e30
+        F = (
+            np.transpose([rk4(quadrotor, guess + 1e-30j * e, u, dt).imag for e in np.eye(12)])
+            * 1e30
+        )
         guess, P = rk4(quadrotor, guess, u, dt), F @ (P - L @ C @ P) @ F.T + 1e-5 * np.eye(12)
         for _ in range(4):
             x = rk4(quadrotor, x, u, dt / 4)

@@ -46,7 +46,8 @@ def formula(pattern: str, real: Callable[..., Any], repeats: bool = False) -> Ca
         codes = [a.kept() if repeats and isinstance(a, Symbol) else spell(a) for a in args]
         if not repeats:
             return symbols[0].derive(pattern.format(", ".join(codes)))
-        sure = all(a.is_float if isinstance(a, Symbol) else isinstance(a, float) for a in args)
+        values = args[1:] if real is np.where else args
+        sure = all(a.is_float if isinstance(a, Symbol) else isinstance(a, float) for a in values)
         return symbols[0].derive(pattern.format(*codes), is_float=sure)
 
     return function

@@ -117,14 +117,15 @@ def recompiled(
     return new, new.X0
 
 
-def check_edits(program: Program, diagram: Diagram, edits: Sequence[Edit]) -> None:
-    """Raise for a wrong name or parameter in edits from outside, and change nothing."""
+def check_edits(program: Program, diagram: Diagram, edits: Sequence[Edit]) -> Diagram:
+    """Return a copy with edits from outside, or raise for a wrong name or parameter in them."""
     diagram = edited(diagram, [absolute(edit, CALLER) for edit in edits])
     for edit in edits:
         if isinstance(edit, ResetState):
             _node(program, edit.block)
         elif isinstance(edit, SetParameter) and edit.block in program.nodes:
             check_state_size(program, diagram, edit.block)
+    return diagram
 
 
 def reset(program: Program, edit: ResetState, X: State) -> State:

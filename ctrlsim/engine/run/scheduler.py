@@ -322,23 +322,23 @@ class Scheduler:
         if edits := [(name, edit) for name, change in requests for edit in change.edits]:
             self._edit_afterwards(edits)
 
-    def intervene(self, edits: list[Edit]) -> None:
-        """Make edits from outside, between two calls of `advance`."""
+    def intervene(self, edits: list[Edit], ready: Diagram | None = None) -> None:
+        """Make edits from outside, between two calls of `advance`. ``ready`` already has them."""
         self.in_instant = True
-        self._edit_afterwards([(CALLER, edit) for edit in edits])
+        self._edit_afterwards([(CALLER, edit) for edit in edits], ready)
         self.delays.mark(self.t, 0)
         self.in_instant = False
 
-    def _edit_afterwards(self, edits: list[tuple[str, Edit]]) -> None:
+    def _edit_afterwards(self, edits: list[tuple[str, Edit]], ready: Diagram | None = None) -> None:
         """Make edits after an instant, each with the name of who asks, and settle again."""
         self.watch.rates.store_befores(self.t, self.flow.X)
-        self._edit(edits)
+        self._edit(edits, ready)
         self._settle([])
 
-    def _edit(self, requests: list[tuple[str, Edit]]) -> None:
+    def _edit(self, requests: list[tuple[str, Edit]], ready: Diagram | None = None) -> None:
         try:
             done = [Rewiring(self.t, by, absolute(edit, by)) for by, edit in requests]
-            self._rewire([rewiring.edit for rewiring in done])
+            self._rewire([rewiring.edit for rewiring in done], ready)
         except InputError as error:
             askers = ", ".join(dict.fromkeys(by for by, _ in requests))
             raise SimulationError(
@@ -347,12 +347,12 @@ class Scheduler:
         self.rewirings += done
         self.edges.advance(self.t)
 
-    def _rewire(self, edits: list[Edit]) -> None:
+    def _rewire(self, edits: list[Edit], ready: Diagram | None) -> None:
         structural = [edit for edit in edits if not isinstance(edit, ResetState)]
         if structural:
-            diagram = edited(self.diagram, structural)
+            diagram = edited(self.diagram, structural) if ready is None else ready
             tuned = {edit.block for edit in structural if isinstance(edit, SetParameter)}
-            for name in tuned.intersection(self.program.nodes):
+            for name in tuned.intersection(self.program.nodes) if ready is None else ():
                 check_state_size(self.program, diagram, name)
             only_parameters = all(isinstance(edit, SetParameter) for edit in structural)
             program, flow = self.program, self.flow
