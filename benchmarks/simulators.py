@@ -1,6 +1,6 @@
 """Time the seven workloads in ctrlsim, by hand and in the peers, and check every answer.
 
-    python benchmarks/simulators.py                      # all: about two minutes
+    python benchmarks/simulators.py                      # all: about four minutes
     python benchmarks/simulators.py --with hand --only pid ball
 
 A time is the CPU time from building the model to having the result, the best of several runs.
@@ -18,6 +18,7 @@ from collections.abc import Callable
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
+from with_ctrlsim import forget_machine_code  # noqa: E402
 from workloads import WORKLOADS  # noqa: E402
 
 MODULES = {
@@ -26,8 +27,9 @@ MODULES = {
     "pathsim": "with_pathsim",
     "bdsim": "with_bdsim",
     "control": "with_control",
+    "jaxonomy": "with_jaxonomy",
 }
-PEERS = ("pathsim", "bdsim", "control")
+PEERS = ("pathsim", "bdsim", "control", "jaxonomy")
 
 
 def measure(
@@ -42,6 +44,7 @@ def measure(
     for _ in range(10):
         for who, run in runs.items():
             if not times[who] or sum(times[who]) < budget:
+                forget_machine_code()
                 gc.collect()
                 began = time.process_time()
                 answers[who] = run(end)

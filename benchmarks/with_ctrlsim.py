@@ -1,6 +1,7 @@
 """The workloads in ctrlsim: block by block, with default settings, recording every signal."""
 
 import math
+import sys
 
 import workloads as w
 
@@ -86,3 +87,9 @@ def ball(end: float) -> float:
     d.connect("g", "v.u", "h", "v.reset")
     d.connect("v", "bounce", "v.value")
     return cs.simulate(d, end)["h"][-1]
+
+
+def forget_machine_code() -> None:
+    """Make the next run pay for its own compiling."""
+    if backend := sys.modules.get("ctrlsim.engine.backends.llvm"):
+        backend._compiled.cache_clear()

@@ -13,8 +13,11 @@ from ctrlsim.engine.compile.netlist import is_live
 from ctrlsim.engine.compile.nodes import Call
 from ctrlsim.engine.compile.program import Program, State
 from ctrlsim.engine.compile.variables import Var
-from ctrlsim.engine.run.crossings import first_crossing
+from ctrlsim.engine.run.crossings import SPLIT, first_crossing
 
+Curve = Callable[[float], State]
+FAR = 4
+"""A corner that is further than this many times a signal's swing in a step is not searched for."""
 HEAD_START = 1e-7
 """The share of a step that is not searched, since it may begin a hair before its last corner."""
 MOST_SAMPLES, MOST_WATCHED = 200, 64
@@ -52,7 +55,17 @@ class Corners:
                 return True
         return False
 
-    def first(self, t: float, end: float, at: Callable[[float], State]) -> float:
+    def are_far(self, start: tuple[float, State], end: tuple[float, State], at: Curve) -> bool:
+        """Tell whether a step of any length stays several times its own swing from all corners."""
+        s = start[0] + SPLIT * (end[0] - start[0])
+        samples = self._read(*start), self._read(s, at(s)), self._read(*end)
+        for levels, a, b, c in zip(self.levels, *samples, strict=True):
+            reach = FAR * (abs(a - b) + abs(c - b))
+            if bisect_left(levels, b - reach) != bisect_left(levels, b + reach):
+                return False
+        return True
+
+    def first(self, t: float, end: float, at: Curve) -> float:
         """Return the time just after the first corner in a step, or else its end."""
         t += HEAD_START * (end - t)
         cells = []

@@ -249,6 +249,8 @@ class Flow:
     def _up_to_corner(self, end: float, X: State) -> tuple[float, State]:
         """Take a step again, as far as its first corner: it may have missed what lies beyond."""
         stepper, t, delayed = self.stepper, self.t, bool(self.delays.live)
+        if self.corners.are_far((t, self.X), (end, X), stepper.at):
+            return end, X
         corner = self.corners.first(t, end, stepper.at)
         if not t < corner < end - SAME * abs(end):
             return end, X

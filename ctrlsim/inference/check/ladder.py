@@ -249,7 +249,10 @@ class Ladder:
         # Noise would swamp a step this short, and a bend of that size lies beyond it.
         missed = profile.misfits(rungs)[0][odd].max(initial=0.0)
         step = min(missed / max(1.0, self.motion), rungs.steps[0]) / limits.PLATEAU
-        while len(tried) < limits.MOST_DESCENTS and step >= limits.PLATEAU * self.resolution:
+        # No state stays within less than it drifts, and such steps get lost inside a simulator.
+        drift = np.abs(self.probe.drift[self.v != 0]).max(initial=0.0) / max(1.0, self.motion)
+        lowest = max(limits.PLATEAU * self.resolution, drift)
+        while len(tried) < limits.MOST_DESCENTS and step >= lowest:
             tried.append(step)
             if (yield from self._take(step)):
                 slope, even = self.rungs().odd[0], self.rungs().even[0]
@@ -264,7 +267,7 @@ class Ladder:
                         count = math.ceil(math.log(rungs.steps[0] / step, limits.PLATEAU / 3))
                         yield from self._ascend(np.geomspace(step, rungs.steps[0], count + 2)[1:-1])
                         return
-            step = max(step / limits.PLATEAU**2, min(step / 2, limits.PLATEAU * self.resolution))
+            step = max(step / limits.PLATEAU**2, min(step / 2, lowest))
         for step in tried:
             self._answers.pop(step, None)
 

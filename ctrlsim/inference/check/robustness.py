@@ -55,12 +55,22 @@ class Loop:
         return M, self.signals * units, np.eye(len(M), len(self.J)) / units[:, None]
 
     @cached_property
+    def _eigen(self) -> tuple[Array, Array, Array | None]:
+        values, vectors = np.linalg.eig(self._balanced[0])
+        sound = np.linalg.cond(vectors) < _SOUND_VECTORS
+        return values, vectors, np.linalg.inv(vectors) if sound else None
+
+    @cached_property
     def _modes(self) -> tuple[Array, Array | None, Array | None]:
-        M, out, into = self._balanced
-        values, vectors = np.linalg.eig(M)
-        if not np.linalg.cond(vectors) < _SOUND_VECTORS:
-            return values, None, None
-        return values, out @ vectors, np.linalg.solve(vectors, into)
+        (_, out, into), (values, vectors, inverse) = self._balanced, self._eigen
+        return (values, None, None) if inverse is None else (values, out @ vectors, inverse @ into)
+
+    @cached_property
+    def _rounding(self) -> Array | float:
+        """How far each eigenvalue may be off by the arithmetic here, however exact ``J`` is."""
+        M, inverse = self._balanced[0], self._eigen[2]
+        conditions = len(M) if inverse is None else np.linalg.norm(inverse, axis=1)
+        return limits.LOUD * limits.DOUBLE * float(np.linalg.norm(M)) * conditions
 
     def offset(self, drift: Array, dt: float) -> Array:
         """Return how far from ``x_ss`` the loop comes to rest, as far as it does."""
@@ -76,7 +86,7 @@ class Loop:
         values, out, into = self._modes
         error = error + limits.DOUBLE * np.abs(self.J)
         gaps = np.abs(region.excess(values))
-        if not gaps.min() > limits.DOUBLE * np.abs(values).max():
+        if not (gaps > self._rounding).all():
             return math.inf, error
         if out is not None and into is not None:
             found = _perron(np.abs(out) / gaps @ np.abs(into), error)
