@@ -1,5 +1,5 @@
 site_name: ctrlsim
-site_description: A block-diagram simulator that stabilises large simulators from a few dozen calls
+site_description: A block-diagram simulator that stabilises large simulators from few calls
 # The built site then also works from a folder, without a server.
 use_directory_urls: false
 

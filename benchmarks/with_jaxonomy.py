@@ -1,11 +1,14 @@
-"""Five of the workloads in jaxonomy. Each run compiles anew, as it does for a new diagram."""
+"""Four of the workloads in jaxonomy. Each run compiles anew, as it does for a new diagram."""
 
+import logging
 from itertools import pairwise
 
 import jax.numpy as jnp
 import jaxonomy
 import workloads as w
 from jaxonomy import library as b
+
+logging.getLogger("jaxonomy").setLevel(logging.WARNING)
 
 
 def run(end, wires, watched, **options):
@@ -35,14 +38,6 @@ def vanderpol(end: float) -> float:
     a = b.ReduceBlock(2, lambda u: 1000 * (1 - u[0] ** 2) * u[1] - u[0])
     v, x = b.Integrator(0.0), b.Integrator(2.0)
     return run(end, [*pairwise([a, v, x, a]), (v, a, 1)], x, ode_solver_method="bdf")
-
-
-def pendulum(end: float) -> float:
-    alpha = b.ReduceBlock(2, lambda u: 9.81 * jnp.sin(u[0]) + u[1])
-    law = b.ReduceBlock(2, lambda u: -20 * u[0] - 0.3 * u[1])
-    omega, theta, hold = b.Integrator(0.0), b.Integrator(0.5), b.ZeroOrderHold(0.001)
-    wires = [*pairwise([alpha, omega, theta, alpha]), (theta, law), (omega, law, 1), (law, hold)]
-    return run(end, [*wires, (hold, alpha, 1)], theta)
 
 
 def discrete(end: float) -> float:

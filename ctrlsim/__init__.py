@@ -1,4 +1,4 @@
-"""A block-diagram simulator that stabilises large simulators from a few dozen calls."""
+"""A block-diagram simulator that stabilises large simulators from few calls."""
 
 from importlib import import_module as _import_module
 from os import path as _path

@@ -16,6 +16,9 @@ from ctrlsim.plot import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LABEL = (0.08, 0.1)
+"""A label's width and height, as shares of the axes."""
+
 
 def plot_sensors(plant: Plant, sensors: Array, data: Subspace | None, ax: Axes | None) -> Axes:
     """Draw the least stable mode, and number each sensor at the middle of what it reads."""
@@ -32,16 +35,19 @@ def plot_sensors(plant: Plant, sensors: Array, data: Subspace | None, ax: Axes |
     if plant.picture is not None and plant.places is not None:
         places = plant.places
     states = single_states(sensors)
-    labels: dict[tuple[float, ...], tuple[float, float, list[str]]] = {}
+    labels: list[tuple[Array, float, float, list[str]]] = []
     for i, row in enumerate(weights):
         x, y = row[row > 0] @ places[row > 0]
         if row.any() and np.isfinite(x):
-            # Sensors that the eye cannot tell apart share one label.
-            spot = tuple(np.nan_to_num(_on_axes(ax, x, y) // 0.04))
+            spot = np.nan_to_num(_on_axes(ax, x, y))
             name = f"y[{i}]" if states is None else f"x[{states[i]}]"
-            labels.setdefault(spot, (x, y, []))[2].append(name)
-    for x, y, names in labels.values():
-        _mark(ax, x, y, "\n".join(names))
+            # Sensors whose labels would overlap share one.
+            near = [names for at, *_, names in labels if names and (abs(spot - at) < _LABEL).all()]
+            if near:
+                near[0].append(name)
+            labels.append((spot, x, y, [] if near else [name]))
+    for _, x, y, names in labels:
+        _mark(ax, x, y, ", ".join(names))
     return ax
 
 
@@ -62,4 +68,4 @@ def _mark(ax: Axes, x: float, y: float, label: str) -> None:
     else:
         ax.plot(x, y, "o", color="white", markeredgecolor=style.INK, zorder=5, clip_on=False)
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-    ax.annotate(label, (x, y), (5, 5), textcoords="offset points", size="small", bbox=box)
+    ax.annotate(label, (x, y), (-4, 8), textcoords="offset points", size="small", bbox=box)
