@@ -139,7 +139,7 @@ class Model:
         """Let the blocks choose their modes at ``v``. Return ``v`` as that and a tick leave it."""
         program, watch, due = self.program, self._watch, self._due(None)
 
-        def evaluate(X: Any) -> Any:
+        def evaluate(X: object) -> Any:
             program.evaluate(self.t, X, due)
             return X
 

@@ -309,7 +309,7 @@ def _patient_with_ctrl_c(halt: list[Any]) -> Iterator[None]:
         yield
         return
 
-    def handle(*_: Any) -> None:
+    def handle(*_: object) -> None:
         if halt:
             raise KeyboardInterrupt
         halt.append(True)

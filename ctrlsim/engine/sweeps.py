@@ -101,7 +101,7 @@ def sweep(
     measure: Callable[[Any], Any] | None = None,
     on_run: Callable[[Run], object] | None = None,
     progress: bool | None = None,
-    **fixed: Any,
+    **fixed: object,
 ) -> Sweep:
     """Run a diagram or a function for every set of parameters and every seed.
 
@@ -178,7 +178,7 @@ def sweep(
     return result
 
 
-def _plan(parameters: Any, seeds: Any) -> list[Run]:
+def _plan(parameters: object, seeds: object) -> list[Run]:
     if seeds is None:
         seeds = [None]
     elif isinstance(seeds, Iterable):
@@ -202,13 +202,13 @@ def _plan(parameters: Any, seeds: Any) -> list[Run]:
     return [Run(dict(one), seed) for one in sets for seed in seeds]
 
 
-def _listed(name: str, values: Any) -> list[Any]:
+def _listed(name: str, values: object) -> list[Any]:
     if isinstance(values, str) or not np.iterable(values):
         raise InputError(f"{name} must be a list of values to sweep over, as in [{values!r:.40}].")
     return list(values)
 
 
-def _as_function(subject: Any, runs: list[Run], fixed: dict[str, Any]) -> Callable[..., Any]:
+def _as_function(subject: object, runs: list[Run], fixed: dict[str, Any]) -> Callable[..., Any]:
     """Return what each run calls. A wrong name is an error now, not a failure of every run."""
     names = {name for run in runs for name in run.parameters}
     seeded = runs[0].seed is not None

@@ -89,7 +89,7 @@ class Source:
         layout = self.program.layout
         return self.constant(np.array([layout[v] + i for v in states for i in range(v.size)]))
 
-    def constant(self, value: Any) -> str:
+    def constant(self, value: object) -> str:
         """Return a new name for an object."""
         namespace = self.program.namespace
         name = f"k{len(namespace)}"

@@ -29,7 +29,7 @@ class Affine:
         return Affine(sp.csr_array(entries, shape=(size, columns)), shape)
 
     @staticmethod
-    def of(value: Any, columns: int) -> Affine:
+    def of(value: object, columns: int) -> Affine:
         """Return a constant, or a list of entries, as an `Affine`."""
         import scipy.sparse as sp
 
@@ -63,12 +63,12 @@ class Affine:
     def _spread(self, shape: tuple[int, ...]) -> Matrix:
         return self.M[np.zeros(shape, int)] if shape and shape[0] != self.size else self.M
 
-    def __add__(self, other: Any) -> Affine:
+    def __add__(self, other: object) -> Affine:
         other = Affine.of(other, self.M.shape[1])
         shape = np.broadcast_shapes(self.shape, other.shape)
         return Affine(self._spread(shape) + other._spread(shape), shape)
 
-    def __mul__(self, other: Any) -> Affine:
+    def __mul__(self, other: object) -> Affine:
         factor = np.asarray(other, dtype=float)
         shape = np.broadcast_shapes(self.shape, factor.shape)
         if len(shape) > 1:
@@ -89,10 +89,10 @@ class Affine:
     def __matmul__(self, other: Any) -> Affine:
         return self.__rmatmul__(other.T)
 
-    def __iadd__(self, other: Any) -> Affine:
+    def __iadd__(self, other: object) -> Affine:
         return self._become(self + other)
 
-    def __isub__(self, other: Any) -> Affine:
+    def __isub__(self, other: object) -> Affine:
         return self._become(self - other)
 
     def _become(self, value: Affine) -> Affine:
@@ -107,13 +107,13 @@ class Affine:
     def __pos__(self) -> Affine:
         return self
 
-    def __sub__(self, other: Any) -> Affine:
+    def __sub__(self, other: object) -> Affine:
         return self + -Affine.of(other, self.M.shape[1])
 
-    def __rsub__(self, other: Any) -> Affine:
+    def __rsub__(self, other: object) -> Affine:
         return -self + other
 
-    def __truediv__(self, other: Any) -> Affine:
+    def __truediv__(self, other: object) -> Affine:
         return self * (1 / np.asarray(other, dtype=float))
 
     def __getitem__(self, index: Any) -> Affine:

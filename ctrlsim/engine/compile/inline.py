@@ -185,7 +185,7 @@ def _symbolic(var: Var, tape: Tape) -> Any:
     return entries
 
 
-def _flat(value: Any) -> list[Any]:
+def _flat(value: object) -> list[Any]:
     array = np.asarray(value, dtype=object)
     if array.ndim and array.size not in array.shape:
         raise Untraceable
@@ -200,7 +200,7 @@ def as_float(entry: Any) -> str:
     return spell(float(entry))
 
 
-def _passed(value: Any) -> str:
+def _passed(value: object) -> str:
     if not isinstance(value, np.ndarray):
         return spell(value)
     if value.ndim != 1 or value.dtype != object:

@@ -84,7 +84,7 @@ class Node:
         diagram: Diagram,
         inputs: dict[str, Var],
         outputs: dict[str, Var],
-        state: Any = FRESH,
+        state: object = FRESH,
     ) -> None:
         self.index, self.name, self.block = index, name, block
         self.inputs, self.outputs = inputs, outputs
@@ -176,7 +176,7 @@ class Node:
             raise InputError(f"{label} starts as {value!r:.60}; it must be finite.")
         return Var(name, label, np.array([checked]) if scalar and np.ndim(value) else checked)
 
-    def _bind_equations(self, state: Any) -> None:
+    def _bind_equations(self, state: object) -> None:
         block = self.block
         kind = "update" if self.dt else "derivative"
         moves = method_of(block, kind)
@@ -272,7 +272,7 @@ class Node:
             if name.endswith(suffix)
         ]
 
-    def _bind_matrices(self, form: Matrices, state: Any) -> None:
+    def _bind_matrices(self, form: Matrices, state: object) -> None:
         A, B, C = map(_matrix, form[:3])
         D, E = (M if M is None else _matrix(M) for M in form[3:])
         n, p, q = A.shape[0], B.shape[1], C.shape[0]
@@ -327,7 +327,7 @@ class Node:
         matrices = [M for _, M in terms]
         size = out.size if rows is None else rows.stop - rows.start
 
-        def combine(*values: Any) -> Any:
+        def combine(*values: object) -> Any:
             total = None
             for M, value in zip(matrices, values, strict=True):
                 term = M.dot(np.array((value,)) if value.__class__ is float else value)
@@ -364,7 +364,7 @@ def _part(M: Matrix, rows: slice | None, columns: slice | None) -> Matrix:
 
 
 def _picking(output: Callable[..., Any], members: list[int]) -> Callable[..., Any]:
-    def pick(*args: Any) -> Any:
+    def pick(*args: object) -> Any:
         values = output(*args)
         return values[members[0]] if len(members) == 1 else [values[i] for i in members]
 

@@ -125,7 +125,7 @@ class Program:
         start = self.layout[node.state]
         return float(X[start]) if node.state.scalar else np.array(X[start:][: node.state.size])
 
-    def with_state(self, node: Node, value: Any, X: State) -> State:
+    def with_state(self, node: Node, value: object, X: State) -> State:
         """Set a block's state, and return the state vector that results."""
         var = node.state
         if var is None:

@@ -44,7 +44,7 @@ STAND_IN: ContextVar[Callable[[Any], Any] | None] = ContextVar("stand_in", defau
 """If set, it replaces this module's cautious choice of what a method may see."""
 
 
-def sandboxed(method: Any, outside: Callable[[], None] = refuse) -> Callable[..., Any]:
+def sandboxed(method: object, outside: Callable[[], None] = refuse) -> Callable[..., Any]:
     """Return a frozen block's method, rebuilt. ``outside`` is told of each `OutsideCall`."""
     if not isinstance(method, MethodType):
         raise Untraceable
@@ -62,7 +62,7 @@ def _is_plain(code: CodeType) -> bool:
     )
 
 
-def rebuilt(function: Any) -> FunctionType:
+def rebuilt(function: object) -> FunctionType:
     if not isinstance(function, FunctionType) or not _is_plain(function.__code__):
         raise Untraceable
     if function.__closure__ or not (function.__module__ or "").startswith("ctrlsim."):
@@ -83,7 +83,7 @@ def _twin(function: FunctionType) -> FunctionType:
 _kept_twin = lru_cache(maxsize=1024)(_twin)
 
 
-def _constant(value: Any) -> Any:
+def _constant(value: object) -> Any:
     if value is None or type(value) in (float, int, bool, str, slice):
         return value
     if isinstance(value, np.number | np.bool_) or is_sparse(value):
@@ -97,7 +97,7 @@ def _constant(value: Any) -> Any:
     raise Untraceable
 
 
-def _module(value: Any) -> Any:
+def _module(value: object) -> Any:
     return NUMPY_MODULE if value is np else MATH_MODULE if value is math else refuse()
 
 
@@ -130,7 +130,7 @@ class FrozenView(Veiled):
 
     __slots__ = ("_outside_", "_real_")
 
-    def __init__(self, real: Any, outside: Callable[[], None]) -> None:
+    def __init__(self, real: object, outside: Callable[[], None]) -> None:
         if not is_frozen(real):
             raise Untraceable
         self._real_, self._outside_ = real, outside
@@ -158,6 +158,6 @@ class FrozenView(Veiled):
     __eq__ = __ne__ = __hash__ = refuse
 
 
-def is_frozen(thing: Any) -> bool:
+def is_frozen(thing: object) -> bool:
     # Only the class's own decorator counts: a plain subclass can be given new attributes.
     return getattr(vars(type(thing)).get("__dataclass_params__"), "frozen", False)

@@ -39,7 +39,7 @@ class Module:
 def formula(pattern: str, real: Callable[..., Any], repeats: bool = False) -> Callable[..., Any]:
     """Return a function of numbers that writes ``pattern`` if any of them is a symbol."""
 
-    def function(*args: Any) -> Any:
+    def function(*args: object) -> Any:
         symbols = [arg for arg in args if isinstance(arg, Symbol)]
         if not symbols:
             return refuse() if any(isinstance(arg, Affine) for arg in args) else real(*args)
@@ -54,7 +54,7 @@ def formula(pattern: str, real: Callable[..., Any], repeats: bool = False) -> Ca
 
 
 def elementwise(function: Callable[..., Any], real: Callable[..., Any]) -> Callable[..., Any]:
-    def apply(*args: Any) -> Any:
+    def apply(*args: object) -> Any:
         if not any(isinstance(arg, np.ndarray | list | tuple) for arg in args):
             return function(*args)
         if not any(is_symbolic(arg) for arg in args):
@@ -64,7 +64,7 @@ def elementwise(function: Callable[..., Any], real: Callable[..., Any]) -> Calla
     return apply
 
 
-def is_symbolic(value: Any) -> bool:
+def is_symbolic(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(is_symbolic, value))
     return isinstance(value, Symbol | Affine) or getattr(value, "dtype", None) == np.dtype(object)
@@ -79,7 +79,7 @@ class _Float:
         return value if isinstance(value, Affine) and not value.shape else float(value)
 
 
-def _isinstance(value: Any, kinds: Any) -> bool:
+def _isinstance(value: object, kinds: object) -> bool:
     if isinstance(value, Symbol) and kinds is np.ndarray:
         return False
     if isinstance(value, Veiled) or (isinstance(value, Symbol) and not value.is_float):
@@ -95,7 +95,7 @@ def _extreme(operator: str, real: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: reduce(pair, args if len(args) > 1 else args[0])
 
 
-def _array(value: Any, dtype: Any = None, *, copy: bool = True) -> Any:
+def _array(value: object, dtype: object = None, *, copy: bool = True) -> Any:
     if dtype not in (None, _Float):
         raise Untraceable
     if isinstance(value, Affine):

@@ -51,11 +51,11 @@ class Tape:
         return self.choices[len(self.forks) - 1]
 
 
-def refuse(*_: Any, **__: Any) -> NoReturn:
+def refuse(*_: object, **__: object) -> NoReturn:
     raise Untraceable
 
 
-def spell(value: Any) -> str:
+def spell(value: object) -> str:
     """Return code for a symbol or a constant."""
     if isinstance(value, Symbol):
         return value.code
@@ -68,7 +68,7 @@ def spell(value: Any) -> str:
 
 
 def _binary(pattern: str, *, is_float: bool = True, swap: bool = False) -> Callable[..., Any]:
-    def operate(self: Symbol, other: Any) -> Any:
+    def operate(self: Symbol, other: object) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
         a, b = (spell(other), self.code) if swap else (self.code, spell(other))
@@ -78,7 +78,7 @@ def _binary(pattern: str, *, is_float: bool = True, swap: bool = False) -> Calla
 
 
 def _comparison(operator: str) -> Callable[..., Any]:
-    def compare(self: Symbol, other: Any) -> Any:
+    def compare(self: Symbol, other: object) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
         return self.derive(f"({self.kept()} {operator} {spell(other)})", is_float=False)
@@ -140,7 +140,7 @@ class Symbol:
         self.tape.numbers.add(total.code)
         return total
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: object) -> Any:
         if not isinstance(other, (Symbol, *_NUMBERS)):
             return NotImplemented
         if self.is_float and not isinstance(other, Symbol) and other == 0:
@@ -149,20 +149,20 @@ class Symbol:
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: object) -> Any:
         if not isinstance(other, Symbol):
             if not isinstance(other, _NUMBERS):
                 return NotImplemented
             return self + -(other.item() if isinstance(other, np.generic) else other)
         return self._combined(other, -1.0, f"({self.code} - {other.code})")
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: object) -> Any:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         negated = Symbol(self.tape, self.code, self._scaled(-1.0), self.is_float)
         return negated._combined(other, 1.0, f"({spell(other)} - {self.code})")
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: object) -> Any:
         if isinstance(other, Symbol):
             return self.derive(
                 f"({self.code} * {other.code})", is_float=self.is_float or other.is_float
@@ -176,14 +176,14 @@ class Symbol:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: object) -> Any:
         if isinstance(other, Symbol):
             return other.__rtruediv__(self)
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         return self.derive(f"({self.code} / {spell(other)})", self._scaled(1 / float(other)))
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: object) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
         a, b = spell(other), self.kept()
@@ -191,15 +191,15 @@ class Symbol:
             return self.derive(f"({a} / {b})", divides=True)
         return self.derive(f"({a} / {b} if {b} else np_divide({a}, {b}))")
 
-    def __pow__(self, other: Any) -> Any:
+    def __pow__(self, other: object) -> Any:
         if isinstance(other, _NUMBERS) and other == 2:
             return self.derive(f"({self.kept()} * {self.code})", is_float=self.is_float)
         return self._power(other, swap=False)
 
-    def __rpow__(self, other: Any) -> Any:
+    def __rpow__(self, other: object) -> Any:
         return self._power(other, swap=True)
 
-    def _power(self, other: Any, swap: bool) -> Any:
+    def _power(self, other: object, swap: bool) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
         if not (self.is_float or isinstance(other, float) or getattr(other, "is_float", False)):

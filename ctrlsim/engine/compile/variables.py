@@ -23,7 +23,7 @@ class Var:
     between two instants; the rest are held.
     """
 
-    def __init__(self, name: str, label: str, value: Any = 0.0, *, opaque: bool = False) -> None:
+    def __init__(self, name: str, label: str, value: object = 0.0, *, opaque: bool = False) -> None:
         self.name, self.label, self.opaque = name, label, opaque
         self.live = False
         self.producer: Any = None  # the `Call` that gives its value
@@ -46,7 +46,7 @@ class Var:
             return namespace[self.name].copy()
         return np.array([namespace[name] for name in self.names])
 
-    def put(self, namespace: Namespace, value: Any) -> None:
+    def put(self, namespace: Namespace, value: object) -> None:
         """Store a value, which must have the right size."""
         if self.scalar:
             namespace[self.name] = value if self.opaque else number(value)
@@ -84,7 +84,7 @@ def zero_like(var: Var) -> Any:
     return 0.0 if var.scalar else np.zeros(var.size)
 
 
-def signal(value: Any) -> Any:
+def signal(value: object) -> Any:
     """Return a block's answer as a float if it is 1 wide, else as a new 1-D array."""
     if isinstance(value, float):
         return float(value)
@@ -102,7 +102,7 @@ def signal(value: Any) -> Any:
     return array.reshape(-1)
 
 
-def number(value: Any) -> float:
+def number(value: object) -> float:
     """Return a block's answer as a float."""
     value = signal(value)
     if not isinstance(value, float):
@@ -120,7 +120,7 @@ def vector(value: Any, size: int) -> Array:
     return array
 
 
-def several(value: Any, count: int) -> Any:
+def several(value: object, count: int) -> Any:
     """Return the answer of an ``output`` that serves several ports."""
     if not isinstance(value, tuple | list | np.ndarray) or np.isscalar(value):
         raise ShapeError(f"gave {value!r:.60}, where a tuple of {count} outputs is needed")

@@ -144,7 +144,7 @@ def _take_outputs(call: Call, values: list[Any]) -> list[Var]:
     return grown
 
 
-def _take_dynamics(call: Call, state: Var, answer: Any) -> list[Var]:
+def _take_dynamics(call: Call, state: Var, answer: object) -> list[Var]:
     if isinstance(answer, Change) and call.node.dt:
         answer = state.value if answer.x is None else answer.x
     try:

@@ -78,7 +78,7 @@ def _has_symbols(value: object) -> bool:
     return isinstance(value, Symbol)
 
 
-def _kept(value: Any) -> Any:
+def _kept(value: object) -> Any:
     """Keep an array `Traced`."""
     if isinstance(value, np.ndarray):
         return value.view(Traced) if value.ndim else _kept(value.item())
@@ -92,7 +92,7 @@ def _table(values: np.ndarray) -> str:
     )
 
 
-def _searchsorted(points: np.ndarray, u: Any, side: str = "left") -> Any:
+def _searchsorted(points: np.ndarray, u: object, side: str = "left") -> Any:
     if isinstance(u, np.ndarray):
         return np.array([_searchsorted(points, each, side) for each in u], object)
     if not isinstance(u, Symbol) or not np.size(points):
@@ -102,7 +102,7 @@ def _searchsorted(points: np.ndarray, u: Any, side: str = "left") -> Any:
     return u.derive(f"search({_table(points)}, {u.code})")
 
 
-def _interp(u: Any, points: Any, values: Any) -> Any:
+def _interp(u: object, points: object, values: object) -> Any:
     points, values = (np.array(given, float).view(Traced) for given in (points, values))
     u = _MEMBERS["clip"](u, points[0], points[-1])
     k = _searchsorted(points[1:-1], u, "right")
@@ -116,7 +116,7 @@ def _cross(a: Any, b: Any) -> Any:
     return np.array([a[i] * b[k] - a[k] * b[i] for i, k in ((1, 2), (2, 0), (0, 1))], object)
 
 
-def _constant(value: Any) -> np.ndarray:
+def _constant(value: object) -> np.ndarray:
     return refuse() if _has_symbols(np.asarray(value, object)) else np.asarray(value, float)
 
 
@@ -128,7 +128,7 @@ def _whole(value: Any = 0) -> Any:
     )
 
 
-def _wrapped(function: Any) -> Any:
+def _wrapped(function: object) -> Any:
     if not callable(function) or isinstance(function, type):
         return function
     return lambda *args, **options: _kept(function(*args, **options))
@@ -137,14 +137,14 @@ def _wrapped(function: Any) -> Any:
 def _on_objects(name: str) -> Callable[..., Any]:
     """Return a NumPy function that only moves entries about, or adds and multiplies them."""
 
-    def apply(*args: Any, **options: Any) -> Any:
+    def apply(*args: object, **options: object) -> Any:
         result = getattr(np, name)(*args, **options)
         return result.astype(object) if isinstance(result, np.ndarray) else result
 
     return apply
 
 
-def _array(value: Any, dtype: Any = None) -> Any:
+def _array(value: object, dtype: object = None) -> Any:
     made = stand_ins.NUMPY_MEMBERS["array"](value, dtype)
     return made.astype(object) if made.dtype.kind == "f" else made
 
@@ -185,7 +185,7 @@ _LINALG = {
 
 
 class _Joiner:
-    def __getitem__(self, parts: Any) -> Any:
+    def __getitem__(self, parts: object) -> Any:
         return _kept(
             np.hstack(
                 [np.asarray(p, object) for p in (parts if isinstance(parts, tuple) else (parts,))]

@@ -226,7 +226,7 @@ def _is_numeric(var: Var) -> bool:
     return var is NOTHING or isinstance(var.value, int | float | np.ndarray | np.number)
 
 
-def _codes(value: Any, size: int, spreads: bool = True) -> list[str]:
+def _codes(value: object, size: int, spreads: bool = True) -> list[str]:
     flat = np.asarray(value, object).view(np.ndarray).ravel().tolist()
     if len(flat) != size and not (spreads and len(flat) == 1):
         raise Untraceable

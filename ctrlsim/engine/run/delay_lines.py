@@ -28,7 +28,7 @@ Piece = tuple[float, float, list[Any]]
 class Line:
     """The past of one signal."""
 
-    def __init__(self, time: float, initial: Any) -> None:
+    def __init__(self, time: float, initial: object) -> None:
         self.time = self.memory = time
         self.starts = [-math.inf]
         self.pieces: list[Piece] = [(0.0, 1.0, [initial])]

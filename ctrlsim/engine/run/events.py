@@ -279,7 +279,7 @@ def _checked(call: Call | None, namespace: dict[str, Any]) -> Change | None:
     return change
 
 
-def _unequal(new: Any, old: Any) -> bool:
+def _unequal(new: object, old: object) -> bool:
     if new is old:
         return False
     if isinstance(new, float | int | str) and isinstance(old, float | int | str):

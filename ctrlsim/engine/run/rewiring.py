@@ -21,7 +21,7 @@ CALLER = "the caller"
 """Who is said to have asked for an edit from outside."""
 
 
-def absolute(edit: Any, by: str) -> Edit:
+def absolute(edit: object, by: str) -> Edit:
     """Return an edit with its names, which are relative to the block ``by``, given in full."""
     if not isinstance(edit, Connect | Disconnect | SetParameter | ResetState):
         raise InputError(f"{edit!r:.60} is not a Connect, Disconnect, SetParameter or ResetState.")
