@@ -14,6 +14,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
@@ -56,7 +57,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     others = list(MODULES)[1:]
-    parser.add_argument("--with", nargs="*", choices=others, default=others, dest="others")
+    usual = [name for name in others if name != "jaxonomy" or find_spec(name)]
+    parser.add_argument("--with", nargs="*", choices=others, default=usual, dest="others")
     parser.add_argument("--budget", type=float, default=3.0, help="seconds of repeats a cell")
     args = parser.parse_args()
     modules = {name: importlib.import_module(MODULES[name]) for name in ["ctrlsim", *args.others]}
