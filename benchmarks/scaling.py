@@ -21,7 +21,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import with_ctrlsim
 from scipy.special import gammainc
-from with_ctrlsim import forget_machine_code
 
 import ctrlsim as cs
 from ctrlsim import blocks
@@ -57,7 +56,7 @@ def best(run: Callable[[int], object], sizes: list[int]) -> list[float]:
     times = [math.inf] * len(sizes)
     for _ in range(5):
         for i, size in enumerate(sizes):
-            forget_machine_code()
+            with_ctrlsim.forget_machine_code()
             gc.collect()
             began = time.process_time()
             run(size)

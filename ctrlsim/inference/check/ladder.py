@@ -51,11 +51,6 @@ class Ladder:
         return len(self.steps) >= 3
 
     @property
-    def ended_early(self) -> bool:
-        """Whether the steps have stopped far below the longest that was meant."""
-        return not self.usable or self.steps[-1] < limits.FULL_RANGE * self.top
-
-    @property
     def slept(self) -> bool:
         """Whether the short steps were found to miss the slope."""
         return self._rough_until > 0

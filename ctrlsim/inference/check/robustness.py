@@ -70,7 +70,7 @@ class Loop:
         """How far each eigenvalue may be off by the arithmetic here, however exact ``J`` is."""
         M, inverse = self._balanced[0], self._eigen[2]
         conditions = len(M) if inverse is None else np.linalg.norm(inverse, axis=1)
-        return limits.LOUD * limits.DOUBLE * float(np.linalg.norm(M)) * conditions
+        return limits.EIGEN_ROUNDINGS * limits.DOUBLE * float(np.linalg.norm(M)) * conditions
 
     def offset(self, drift: Array, dt: float) -> Array:
         """Return how far from ``x_ss`` the loop comes to rest, as far as it does."""

@@ -40,6 +40,8 @@ SCATTER = 4.0
 """An answer's error is at most this many times the roughness that a few others showed."""
 LOST_DIGITS = 1e3
 """A sparse solver may be this much rougher than one rounding, with nothing amiss."""
+EIGEN_ROUNDINGS = 10.0
+"""Computed eigenvalues are those of a matrix that is off by at most this many roundings."""
 POWERS = (2.0, 1.0, 0.5)
 """How a central difference errs with the step: for smooth terms, for x |x|, and for x^1.5."""
 LAW_FIT = 0.1

@@ -232,11 +232,6 @@ class Learner:
         return f"<Learner by {self._settings['method']}: {self._told} answers, {state}>"
 
 
-def settings_of(learner: Learner) -> dict[str, Any]:
-    """Return the arguments that build the same learner again."""
-    return learner._settings
-
-
 def is_checking(learner: Learner) -> bool:
     """Tell whether the open requests are the check's."""
     return learner._session.checking
