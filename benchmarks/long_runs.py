@@ -13,12 +13,14 @@ import control as ct
 import numba
 import numpy as np
 from long_models import ROWS, WORKLOADS, wired
+from with_ctrlsim import forget_machine_code
 
 import ctrlsim as cs
 from ctrlsim import blocks as b
 
 
 def timed(work: Callable[[], object]) -> tuple[float, object]:
+    forget_machine_code()
     gc.collect()
     start = time.process_time()
     answer = work()
@@ -91,8 +93,8 @@ if __name__ == "__main__":
         if name in sys.argv or not sys.argv[1:]:
             print(workload(name), flush=True)
     if "cliffs" in sys.argv or not sys.argv[1:]:
-        cliffs()["nothing"]()
-        seconds = {name: timed(work)[0] for name, work in cliffs().items()}
+        rounds = [{name: timed(work)[0] for name, work in cliffs().items()} for _ in range(5)]
+        seconds = {name: min(each[name] for each in rounds) for name in rounds[0]}
         print(f"\n| added to a loop of {seconds['nothing']:.3f} s | times |\n|---|---|")
         for name, taken in list(seconds.items())[1:]:
             print(f"| {name} | {taken / seconds['nothing']:.1f} |")

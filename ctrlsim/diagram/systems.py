@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import FunctionType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ctrlsim._checks import Array, as_vector
-from ctrlsim.diagram.block import Block, Matrices, Signal
+from ctrlsim.diagram.block import Block, Matrices, Signal, unused_parameters
 from ctrlsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,21 +102,43 @@ class NonlinearSystem(_System):
     """A python-control ``NonlinearIOSystem``.
 
     Such a system does not say which outputs depend on which inputs, so all are taken to, unless
-    it has no output function. A feedback loop around it is then solved as an algebraic loop.
+    its output function never mentions them. A loop around it is then solved as an algebraic one.
     """
 
     def feedthrough(self, port: str) -> tuple[str, ...] | None:
-        return () if self.system.outfcn is None else None
+        output = self.system.outfcn
+        if self._plain and isinstance(output, FunctionType) and output.__code__.co_argcount > 2:
+            return () if output.__code__.co_varnames[2] in unused_parameters(output) else None
+        return () if output is None else None
 
     def derivative(self, t: float, x: Array, *inputs: Signal) -> Array:
-        return self.system.dynamics(t, x, _stacked(inputs))
+        system = self.system
+        if self._plain:  # python-control's wrappers take several times as long as a small model
+            return np.asarray(system.updfcn(t, x, _stacked(inputs), system.params.copy())).ravel()
+        return system.dynamics(t, x, _stacked(inputs))
 
     update = derivative
 
     def output(self, t: float, x: Array | None, *inputs: Signal) -> Signal | tuple[Signal, ...]:
-        y = self.system.output(t, np.zeros(0) if x is None else x, _stacked(inputs))
-        return tuple(np.split(y, self._cuts)) if self._cuts else y
+        system, state, u = self.system, np.zeros(0) if x is None else x, _stacked(inputs)
+        if not self._plain:
+            y = system.output(t, state, u)
+        elif system.outfcn:
+            y = np.asarray(system.outfcn(t, state, u, system.params.copy())).ravel()
+        else:
+            y = state[: system.noutputs]
+        return tuple([y[span] for span in self._spans]) if self._spans[1:] else y
 
     @cached_property
-    def _cuts(self) -> list[int]:
-        return np.cumsum(list(_grouped(self.system.output_labels).values()))[:-1].tolist()
+    def _plain(self) -> bool:
+        return is_plain_system(self.system)
+
+    @cached_property
+    def _spans(self) -> tuple[slice, ...]:
+        cuts = np.cumsum(list(_grouped(self.system.output_labels).values()))[:-1].tolist()
+        return tuple(map(slice, [0, *cuts], [*cuts, None]))
+
+
+def is_plain_system(value: object) -> bool:
+    """Tell a nonlinear system that is just its two functions. A subclass may do more."""
+    return type(value) is getattr(sys.modules.get("control"), "NonlinearIOSystem", None)

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-import signal
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import ExitStack
 from time import monotonic
 from typing import Any
 
@@ -16,25 +14,20 @@ from numpy.typing import ArrayLike
 
 from ctrlsim._checks import Array, as_number, as_vector, suggest
 from ctrlsim._progress import progress_bar
-from ctrlsim._quiet import quiet
 from ctrlsim.diagram import Diagram, Edit
 from ctrlsim.diagram.block import Resource
 from ctrlsim.engine.result import Result
 from ctrlsim.engine.run.choosing import BACKENDS
-from ctrlsim.engine.run.failures import explain
 from ctrlsim.engine.run.flow import ADAPTIVE, FIXED
-from ctrlsim.engine.run.recorder import NEAR, NotFinite
+from ctrlsim.engine.run.guard import Guard
+from ctrlsim.engine.run.recorder import NEAR
 from ctrlsim.engine.run.rewiring import check_edits
 from ctrlsim.engine.run.scheduler import Scheduler
-from ctrlsim.engine.solvers.stepper import Settings, StepFailure
+from ctrlsim.engine.solvers.stepper import Settings
 from ctrlsim.engine.start import Start, started
-from ctrlsim.errors import InputError, SimulationError
+from ctrlsim.errors import InputError
 
 _USUAL_ATOL = 1e-8
-
-
-class Interrupted(SimulationError, KeyboardInterrupt):
-    """Ctrl-C ended a run. ``result`` holds what was recorded."""
 
 
 def simulate(
@@ -183,7 +176,7 @@ class Simulation:
             self._scheduler = Scheduler(diagram, settings, names, _times(t_eval), snapshot)
         self._watch_parameters()
         self._progress = progress
-        self._failure: str | None = None
+        self._guard = Guard(self._scheduler)
 
     @property
     def t(self) -> float:
@@ -227,8 +220,7 @@ class Simulation:
         if not scheduler.started:
             self._advance(0.0, once=False)
             diagram = None  # Blocks may have made edits of their own.
-        with self._guarded():
-            scheduler.intervene(list(edits), diagram)
+        self._guard.run(scheduler.intervene, list(edits), diagram)
 
     def __copy__(self) -> Simulation:
         return copy.deepcopy(self)
@@ -245,52 +237,30 @@ class Simulation:
         return f"<Simulation at t = {self.t:g}>"
 
     def _advance(self, until: float, once: bool) -> None:
+        self._guard.run(self._stage, until, once)
+
+    def _stage(self, until: float, once: bool) -> None:
         scheduler = self._scheduler
         show_at = monotonic() + (0 if self._progress else 1)
-        bar = None
+        shown = bar = None
 
         def poll() -> None:
-            nonlocal bar
+            nonlocal shown, bar
             scheduler.recorder.flush()
             if bar is None and monotonic() >= show_at:
-                bar = stack.enter_context(progress_bar("simulating", until, self._progress))
+                shown = ExitStack()
+                bar = shown.enter_context(progress_bar("simulating", until, self._progress))
             if bar is not None:
                 bar(scheduler.t)
 
-        with self._guarded(), ExitStack() as stack:
+        try:
             if self._progress:
                 poll()
             scheduler.refresh()
             scheduler.advance(until, poll, once)
-
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        """Turn whatever ends the run into an error that has the result so far."""
-        scheduler = self._scheduler
-        if self._failure is not None:
-            raise SimulationError(f"This run cannot go on. {self._failure}", self.result)
-        try:
-            # Trial steps overflow as a matter of course; what matters is reported by name.
-            with (
-                _patient_with_ctrl_c(scheduler.halt),
-                np.errstate(all="ignore"),
-                quiet(UserWarning, "lsoda"),
-            ):
-                yield
-                scheduler.recorder.flush()
-                if scheduler.halt:
-                    raise KeyboardInterrupt
-        except KeyboardInterrupt:
-            with suppress(NotFinite):
-                scheduler.recorder.flush()
-            if scheduler.in_instant:
-                self._failure = "It was interrupted in the middle of a tick."
-            raise Interrupted(f"The run was interrupted at t = {self.t:g}.", self.result) from None
-        except Exception as error:
-            self._failure = explain(error, scheduler)
-            internal = isinstance(error, SimulationError | NotFinite | StepFailure)
-            cause = error.__cause__ if internal else error
-            raise SimulationError(self._failure, self.result) from cause
+        finally:
+            if shown is not None:
+                shown.close()
 
 
 class _Once(Simulation):
@@ -298,27 +268,6 @@ class _Once(Simulation):
 
     def _watch_parameters(self) -> None:
         pass
-
-
-@contextmanager
-def _patient_with_ctrl_c(halt: list[Any]) -> Iterator[None]:
-    """Let a first Ctrl-C end the run where it can be resumed. A second acts at once."""
-    halt.clear()
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def handle(*_: object) -> None:
-        if halt:
-            raise KeyboardInterrupt
-        halt.append(True)
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _times(t_eval: ArrayLike | None) -> Array | None:

@@ -70,3 +70,22 @@ def test_a_system_with_states_must_say_whether_it_is_sampled():
         with pytest.raises(cs.InputError, match="dt=None"):
             d.add("vague", system)
     d.add("gain", ct.tf(2, 1))
+
+
+@pytest.mark.parametrize("backend", ["plain", "python", "native"])
+@pytest.mark.parametrize(
+    ("output", "rate"),
+    [
+        (lambda t, x, u, p: x, 1),
+        (lambda t, x, force, p: x - force, 1 / 2),
+        (lambda t, x, u, p: [x[i] - u[i] for i in range(1)], 1 / 2),
+        (lambda *args: args[1] - args[2], 1 / 2),
+    ],
+)
+def test_only_an_output_that_mentions_the_input_feeds_through(output, rate, backend):
+    system = ct.nlsys(lambda t, x, u, p: -u, output, inputs=1, outputs=1, states=1)
+    diagram = wire("out > out", out=system)
+    diagram.set("out", x0=1)
+    result = cs.simulate(diagram, 1, backend=backend)
+    assert result["out"][-1] == pytest.approx(rate * np.exp(-rate), rel=1e-5)
+    assert ("algebraic loop" in result.backend.reason) == (backend == "native" and rate != 1)

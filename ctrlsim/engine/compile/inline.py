@@ -44,6 +44,7 @@ class Inliner:
     def __init__(self, namespace: Namespace) -> None:
         self.namespace = namespace
         self.frozen = Frozen()
+        self.called: set[Call] = set()  # those whose lines call a method, or a user's function
         self._lines: dict[Call, list[str]] = {}
         self._slopes: dict[Call, Slopes | None] = {}
 
@@ -52,6 +53,8 @@ class Inliner:
         if call not in self._lines:
             lines = None if call.node.tuned else self._inlined(call)
             self._lines[call] = lines or self._plainly(call)
+            if not lines:
+                self.called.add(call)
         return self._lines[call]
 
     def _plainly(self, call: Call) -> list[str]:
@@ -144,6 +147,7 @@ class Inliner:
         if isinstance(answer, OutsideCall):
             name = f"{call.name}_{path}"
             self.namespace[name] = answer.function
+            self.called.add(call)
             return _stored(call, f"{name}({', '.join(map(_passed, answer.args))})")
         entries: list[Any] = []
         for var, value in zip(call.outs, answer if len(call.outs) > 1 else [answer], strict=True):

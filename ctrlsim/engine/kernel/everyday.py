@@ -8,15 +8,16 @@ import math
 import operator
 from collections.abc import Callable
 from contextvars import ContextVar
-from types import FunctionType, MappingProxyType, MethodType
+from types import FunctionType, MappingProxyType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ctrlsim._checks import is_sparse
 from ctrlsim.diagram import Change
+from ctrlsim.diagram.systems import is_plain_system
 from ctrlsim.engine.compile import stand_ins
-from ctrlsim.engine.compile.sandbox import FrozenView, is_frozen, rebuilt, sandboxed
+from ctrlsim.engine.compile.sandbox import WATCHER, FrozenView, is_frozen, rebuilt, sandboxed
 from ctrlsim.engine.compile.stand_ins import Module, elementwise, formula, is_symbolic
 from ctrlsim.engine.compile.symbols import Symbol, Untraceable, refuse
 
@@ -206,6 +207,23 @@ _KNOWN: dict[int, Any] = {
 }
 
 
+class _Fields(stand_ins.Veiled):
+    """Stands for an object that only holds values. Each one that is read is watched."""
+
+    __slots__ = ("_note_", "_scope_")
+
+    def __init__(self, real: object, note: Callable[[object], None]) -> None:
+        self._scope_, self._note_ = vars(real), note
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._scope_ or (watch := WATCHER.get()) is None:
+            raise Untraceable
+        watch(self._scope_, name)
+        return stand_in(self._scope_[name], self._note_)
+
+    __eq__ = __ne__ = __hash__ = refuse
+
+
 def stand_in(value: Any, note: Callable[[object], None]) -> Any:
     """Return what a traced function sees of a value. ``note`` is told of those that can change."""
     if value is None or type(value) in (float, int, bool, str, slice):
@@ -221,6 +239,8 @@ def stand_in(value: Any, note: Callable[[object], None]) -> Any:
         return sandboxed(value)
     if is_frozen(value):
         return FrozenView(value, refuse)
+    if type(value) is SimpleNamespace or is_plain_system(value):
+        return _Fields(value, note)
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)([stand_in(item, note) for item in value])
     note(value)

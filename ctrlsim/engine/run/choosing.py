@@ -18,12 +18,18 @@ if TYPE_CHECKING:
 BACKENDS = ("auto", "python", "native", "plain")
 WORTH_COMPILING, WORTH_POLISHING = 0.07, 4.0
 """The seconds of Python that repay compiling a small diagram, and optimising its code too."""
+WORTH_ENTERING = 0.0014
+"""Those that repay handing the run to code that is already compiled."""
 MOST_STEPS_A_TICK = 1000
 """Up to this many explicit steps in machine code beat a stiff solver's restart in Python."""
 STEP, FAST_TICK, EQUATION = 25e-6, 2e-6, 0.6e-6
 """Python's seconds, about: for a step or an instant, for a tick in its fast loop, for a block."""
+CALLED = 18e-6
+"""And for a step's calls of one derivative that is not written into the Python code."""
 LOOK_EVERY = 256
 """The steps after which the rest of the run is estimated again."""
+LONGER = 4.0
+"""A stage that is this many times as long as the last one estimated is estimated at once."""
 WORTH_A_BATCH = 200
 """A batch with fewer steps has cost more than it saved."""
 
@@ -42,7 +48,8 @@ class Chooser:
         """Drop the machine code, since the diagram has changed."""
         self._native: Native | None = None
         self._unfit = self.wish in ("python", "plain")
-        self._next_look, self._patience = 0, 1
+        self._next_look, self._patience, self._left = 0, 1, 0.0
+        self._until = self._stage = self._earlier = 0.0
         self._since: tuple[float, int] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -54,8 +61,13 @@ class Chooser:
 
     def advance(self, flow: Flow, edges: Edges, until: float) -> bool:
         """Do a batch in machine code, if it pays. Return whether the run has moved."""
-        if self._unfit or flow.work < self._next_look:
+        left = until - flow.t
+        if until != self._until:
+            self._earlier += self._stage
+            self._until, self._stage = until, left
+        if self._unfit or (flow.work < self._next_look and left <= LONGER * self._left):
             return False
+        self._left = left
         stepper, clocks = flow.stepper, flow.program.clocks
         period = min(clocks.periods, default=math.inf) / clocks.per_second
         if (before := flow.explicit) and period < MOST_STEPS_A_TICK * before.h:
@@ -64,7 +76,9 @@ class Chooser:
             self._refuse(f"the solver {flow.stepper.name} runs in Python")
             return self._wait(flow, LOOK_EVERY)
         worth = self._worth(flow, until)
-        if self.wish == "auto" and worth < WORTH_COMPILING / (50 if self._native else 1):
+        # A run that has come in many stages is likely to go on so.
+        likely = math.inf if self._native else worth * (1 + self._earlier / left)
+        if self.wish == "auto" and (likely < WORTH_COMPILING or worth < WORTH_ENTERING):
             return self._wait(flow, LOOK_EVERY)
         from ctrlsim.engine.kernel.equations import Unfit
         from ctrlsim.engine.run.native import Native
@@ -100,6 +114,7 @@ class Chooser:
         """Estimate the seconds that Python would still take, as if the diagram were a small one."""
         program, left = flow.program, until - flow.t
         clocks, size = program.clocks, EQUATION * (len(program.nodes) + 3 * program.n)
+        size += CALLED * len(program.inliner.called.intersection(program.derivatives))
         step = (STEP + size) * (1 + 2 * bool(flow.watch.calls) + 3 * bool(flow.watch.rates.rates))
         ticks = left * clocks.per_second / min(clocks.periods) if clocks.periods else 0.0
         seconds = ticks * (

@@ -7,11 +7,12 @@ stop, the batch is run again up to the step before, and Python takes that step i
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ctrlsim.engine.backends.llvm import CallBack, Machine
-from ctrlsim.engine.compile.variables import Var, signal
+from ctrlsim.engine.compile.variables import Var, number, vector, zero_like
 from ctrlsim.engine.kernel.assembly import assembled, standing, variables
 from ctrlsim.engine.kernel.equations import Unfit
 from ctrlsim.engine.kernel.pipelines import unpack
@@ -144,23 +145,35 @@ class Native:
         def places(var: Var) -> list[int]:
             return [machine.places[name] for name in self.code.names([var])]
 
-        def reader(var: Var) -> Callable[[], object]:
+        def reader(position: int, var: Var) -> Callable[[], object]:
             at = places(var)
+            if position in call.zeroed:
+                return partial(zero_like, var)
             if not var.opaque:
-                return (lambda: cells[at[0]]) if var.scalar else (lambda: memory[at])
+                one = partial(cells.__getitem__, at[0])
+                return one if var.scalar else partial(memory.take, np.array(at))
             if var in numeric:
                 return lambda: _like(var.get(namespace), memory[at].tolist())
             return lambda: var.get(namespace)
 
-        readers, outs = {var: reader(var) for var in call.args}, [places(var) for var in call.outs]
+        def writer(var: Var) -> Callable[[object], None]:
+            at = np.array(places(var))
+            first, size = int(at[0]), at.size
+            if size > 1:
+                return lambda value: memory.__setitem__(at, vector(value, size))
+            return lambda value: memory.__setitem__(first, number(value))
+
+        readers = [reader(position, var) for position, var in enumerate(call.args)]
+        writers = [writer(var) for var in call.outs]
 
         def evaluate() -> None:
             try:
-                answer = call.fn(*call.values(lambda var: readers[var]()))
-                for at, value in zip(outs, answer if outs[1:] else [answer], strict=True):
-                    if np.size(value := signal(value)) != len(at):
-                        raise ValueError
-                    memory[at if at[1:] else at[0]] = value
+                answer = call.fn(*[read() for read in readers])
+                if len(writers) == 1:
+                    writers[0](answer)
+                    return
+                for write, value in zip(writers, answer if writers else [answer], strict=True):
+                    write(value)
             except BaseException as error:  # Python meets it again, and says where.
                 self._interrupt = self._interrupt if isinstance(error, Exception) else error
                 memory[machine.places["failed"]] = 1.0

@@ -140,9 +140,13 @@ class Recorder:
 
     def flush(self) -> None:
         """Move the latest rows to the table. Stop, and raise, at one that is not finite."""
+        if not self.pending:
+            del self.wide_rows[self.count :]
+            return
         new = np.frombuffer(self.pending).reshape(-1, self.rows.shape[1])
         good = len(new)
-        if not np.isfinite(new).all():
+        # For the one row of a single step, a sum is the quicker test.
+        if (good > 1 or 0.0 * sum(new[0].tolist())) and not np.isfinite(new).all():
             good = int(np.isfinite(new).all(axis=1).argmin())
         for i, row in enumerate(self.wide_rows[self.count : self.count + good]):
             if not all(np.isfinite(value).all() for value in row):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from time import monotonic
 from typing import Any
 
@@ -36,8 +35,11 @@ from ctrlsim.engine.solvers.radau import Radau
 from ctrlsim.engine.solvers.stepper import Settings
 from ctrlsim.errors import InputError, SimulationError
 
-# Compiling the fast loop pays from about this many ticks on.
-FEWEST_FAST_TICKS = 30
+# Compiling the fast loop pays from about this many ticks on; or, in a run that is stepped from
+# outside, after this many steps and instants.
+FEWEST_FAST_TICKS, FEWEST_FAST_STAGES = 30, 300
+# This many ticks of the fast loop count as one step of work.
+TICKS_A_STEP = 16
 MOST_EDIT_ROUNDS = 100
 _LASTING = (
     "settings",
@@ -220,18 +222,20 @@ class Scheduler:
         if latest < tick:
             return False
         if self._ticks is None:
-            if until - tick < FEWEST_FAST_TICKS * period:
+            if until - tick < FEWEST_FAST_TICKS * period and flow.work < FEWEST_FAST_STAGES:
                 return False
             self._ticks = compile_ticks(flow)
+        above, below = latest.as_integer_ratio()
+        most = int(min(self._batch, TICKS_A_STEP * max(flow.pause_at - flow.work, 1)))
         last = min(
-            int(Fraction(latest) * clocks.per_second),
-            min(clocks.coming) + self._batch * min(clocks.periods),
+            above * clocks.per_second // below, min(clocks.coming) + most * min(clocks.periods)
         )
         began, before = monotonic(), flow.t
         self.in_instant = True
         flow.t, flow.X = self._ticks(flow.t, flow.X, last, flow.gap)
         if flow.t > before:
             self._logged = flow.t
+            flow.work += int((flow.t - before) / (TICKS_A_STEP * period) + 0.01)
             if monotonic() - began < 0.02:
                 self._batch = min(4 * self._batch, 2**14)
             self._finish_tick()

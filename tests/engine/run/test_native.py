@@ -3,7 +3,9 @@
 import importlib.util
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
+import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,6 +15,7 @@ from support.wiring import series
 import ctrlsim as cs
 from ctrlsim import blocks as b
 from ctrlsim.engine.backends import llvm
+from ctrlsim.engine.run.native import Native
 
 spec = importlib.util.spec_from_file_location(
     "long_models", Path(__file__).parents[3] / "benchmarks" / "long_models.py"
@@ -104,3 +107,56 @@ def test_a_sweep_over_parameters_compiles_once():
         d.set(name, kp=kp)
         cs.simulate(d, 1, backend="native")
     assert llvm._compiled.cache_info().misses == 1
+
+
+def sampled_lag(plant=None):
+    return series(b.Sine(), b.Sampler(1e-3), plant or b.LowPass(2))
+
+
+@pytest.mark.parametrize("ends", [[0.5, 1000], range(1, 201)], ids=["short, then long", "many"])
+def test_a_run_in_stages_is_done_in_machine_code(ends, monkeypatch):
+    batches, advance = [], Native.advance
+    monkeypatch.setattr(Native, "advance", lambda *a: batches.append(advance(*a)) or batches[-1])
+    run = cs.Simulation(sampled_lag(), record="out")
+    for end in ends:
+        result = run.run(end)
+    assert sum(steps for steps, _ in batches) > 0.7 * 1000 * end
+    whole = cs.simulate(sampled_lag(), end, record="out")
+    assert result["out"][-1] == pytest.approx(whole["out"][-1], rel=1e-9)
+
+
+def test_a_run_that_is_stepped_tick_by_tick_is_not_compiled_and_gives_the_same():
+    times = np.arange(1001) / 1000
+    run = cs.Simulation(sampled_lag(), t_eval=times)
+    assert [run.step() for _ in times[1:]] == times[1:].tolist()
+    assert run.result.backend.name == "python"
+    assert_allclose(run.result["out"], cs.simulate(sampled_lag(), 1, times)["out"], atol=1e-13)
+
+
+@pytest.mark.parametrize("output", [None, lambda t, x, u, p: p["c"] * x[:1]])
+def test_a_python_control_system_is_traced_and_its_parameters_followed(output):
+    system = ct.nlsys(
+        lambda t, x, u, p: [p.get("rate", 0) * u[0]], output,
+        inputs=1, outputs=1, states=1, params={"rate": 1, "c": 1},
+    )  # fmt: skip
+    run = cs.Simulation(series(b.Constant(1), system), backend="native")
+    run.run(1)
+    system.params["rate"] = 2
+    run.run(2)
+    system.params = {"rate": 4, "c": 1}
+    run.run(3)
+    system.updfcn = lambda t, x, u, p: [8]
+    result = run.run(4)
+    assert result.backend == ("native", "", {})
+    assert result["out"][-1] == pytest.approx(1 + 2 + 4 + 8)
+
+
+def test_parameters_in_a_namespace_are_traced_and_followed():
+    p = SimpleNamespace(motor=SimpleNamespace(gain=1.0))
+    d = series(b.Constant(1), b.ODE(lambda t, x, u: p.motor.gain * u, 0.0))
+    run = cs.Simulation(d, backend="native")
+    run.run(1)
+    p.motor.gain = 2.0
+    result = run.run(2)
+    assert result.backend == ("native", "", {})
+    assert result["out"][-1] == pytest.approx(3)
