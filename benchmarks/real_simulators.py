@@ -1,7 +1,8 @@
 """Verdicts and gains on small ODEs, wrapped in the ways in which people wrap them.
 
 Run ``python benchmarks/real_simulators.py [SEEDS]``. For the table of docs/real-simulators.md.
-Each plant gets two runs: `stabilize`, and `verify` without feedback.
+``random`` in place of SEEDS takes random ODEs, on which no threshold was chosen. Each plant gets
+two runs: `stabilize`, and `verify` without feedback.
 """
 
 import sys
@@ -15,13 +16,14 @@ from support.simulators import ODES, WRAPPERS, outcomes
 COLUMNS = ("runs", "wrong", "verified", "stable", "differences work", "stabilize too")
 
 
-def counted(case: tuple[str, str, int]) -> list[str]:
+def counted(case: tuple[str | int, str, int]) -> list[str]:
     return outcomes(*case)[0]
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 4)
-    cases = [(name, wrapper, seed) for seed in seeds for wrapper in WRAPPERS for name in ODES]
+    wish = sys.argv[1] if sys.argv[1:] else "4"
+    names, seeds = (range(1000, 1060), [0]) if wish == "random" else (ODES, range(int(wish)))
+    cases = [(name, wrapper, seed) for seed in seeds for wrapper in WRAPPERS for name in names]
     counts = {wrapper: Counter[str]() for wrapper in (*WRAPPERS, "all")}
     with ProcessPoolExecutor() as pool:
         for case, found in zip(cases, pool.map(counted, cases, chunksize=4), strict=True):

@@ -117,9 +117,31 @@ def slopes(g, x, u):
     return np.transpose([g(*np.split(z + h, [n])).imag for h in 1e-30j * np.eye(len(z))]) * 1e30
 
 
+def random_ode(number):
+    """Return an entry like those of ODES: 2 to 8 states, from barely to plainly (un)stable."""
+    rng = np.random.default_rng([7, number])
+    n, p = rng.integers(2, 9), rng.integers(1, 3)
+    A = rng.standard_normal((n, n)) / np.sqrt(n) - np.diag(10 ** rng.uniform(-1, 1, n))
+    growth = rng.choice([-1, 1, 1]) * 10 ** rng.uniform(-2.5, 0)
+    A += (growth - np.linalg.eigvals(A).real.max()) * np.eye(n)
+    B, bend = rng.standard_normal((n, p)), 10 ** rng.uniform(-1, 0.5)
+    P, Q, R = rng.standard_normal((3, n, n)) / np.sqrt(n)
+    rest = rng.choice([0, 1], n) * 10 ** rng.uniform(-2, 3, n)
+    size, u_ss = np.where(rest, rest, 1), rng.choice([0, 2.5], p)
+
+    def rate(x, u):
+        z, v = (x - rest) / size, u - u_ss
+        curved = (P @ z) * sin(Q @ z) + np.tanh(R @ z) - R @ z
+        return size * (A @ z + B @ np.tanh(v) * (1 + z / 2) + bend * curved)
+
+    return rate, rest, u_ss, 10 ** rng.uniform(-2, -0.7)
+
+
 def wrapped(name, wrapper, seed=0):
-    rng = np.random.default_rng([seed, list(ODES).index(name), WRAPPERS.index(wrapper)])
-    rate, guess, u_ss, dt = ODES[name]
+    """``name`` is one of ODES, or the number of a random ODE."""
+    number = list(ODES).index(name) if name in ODES else name
+    rng = np.random.default_rng([seed, number, WRAPPERS.index(wrapper)])
+    rate, guess, u_ss, dt = ODES[name] if name in ODES else random_ode(name)
     u_ss, n, dt = np.array(u_ss, float), len(guess), dt * (rng.uniform(0.5, 2) if seed else 1)
 
     def g(x, u):

@@ -295,9 +295,9 @@ class Ladder:
         slopes = rungs.odd[:, i]
         changes = np.diff(slopes)[onset - 3 : onset]
         laws = changes[:-1] * [_cubic_growth(steps, onset - 1), _cubic_growth(steps, onset)]
-        misses = np.abs(changes[1:] - laws) / (np.abs(laws) + 1e-300)
+        misses, sizes = np.abs(changes[1:] - laws), np.abs(laws) + 1e-300
         plain = np.ptp(slopes[onset - 1 :]) > limits.CURVED * abs(slopes[0] - rungs.idle[i])
-        return bool(misses[0] < limits.CURVED and misses[1] < 2 and plain)
+        return bool((misses < sizes * [limits.CURVED, 2]).all() and plain)
 
     def _ends_range(self, onset: int) -> bool:
         steps = self.steps

@@ -112,9 +112,13 @@ class Judge:
             outer = region.moved(rate)
             return outer.excess(values).max() < 0 and loop.strain(error, outer)[0] < 1
 
-        if not (strain < 1 and (inner.excess(values) > 0).sum() == count and bounds(growth)):
+        # The mean is well determined also in a chain, whose eigenvalues any error splits widely.
+        at_rest = abs(region.excess(values[:count]).mean()) <= limits.SEEN_GROWTH * decay
+        apart = strain < 1 and (inner.excess(values) > 0).sum() == count
+        if not (at_rest and apart and bounds(growth)):
             text = (
-                "The loop seems stable but for modes that no input reaches, but that is not sure."
+                "The loop seems stable but for slow modes, which may be neutral or drift, and "
+                "which the inputs reach weakly or not at all."
             )
             return Outcome("inconclusive", text, eigenvalues=values, strain=max(strain, 1.0))
         while growth > limits.DOUBLE * decay and bounds(growth / 10):

@@ -283,3 +283,12 @@ def test_a_driven_run_is_not_fooled_by_short_steps():
 def test_no_verdict_is_wrong_on_a_part_of_the_battery(wrapper):
     names = list(simulators.ODES)[simulators.WRAPPERS.index(wrapper) % 8 :: 8]
     assert not [name for name in names if "wrong" in simulators.outcomes(name, wrapper, 9)[0]]
+
+
+@pytest.mark.parametrize("wrapper", ["6-digit text", "float32", "noise", "odeint"])
+def test_a_slowly_growing_mode_that_is_barely_reached_is_not_called_neutral(wrapper):
+    case = simulators.wrapped(4, wrapper)
+    design = cs.stabilize(case.plant)
+    assert 1 < case.radius() < 1.001
+    assert design.verdict in ("verified", "inconclusive")
+    assert case.radius(design.K) < 1
