@@ -78,10 +78,8 @@ class Auto(Querying):
                 if sensors is None
                 else OutputDesigner(checker, cost, sensors)
             )
-            try:
+            with session.keeping(designer.subspace):
                 yield from _rounds(designer, checker)
-            finally:
-                session.subspace = designer.subspace()
             if not (session.verify and checker.can_learn_whole()) or designer.is_sound():
                 return
         yield from _on_whole(checker, cost, sensors)

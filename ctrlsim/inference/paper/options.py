@@ -58,10 +58,8 @@ class Sampling:
     def learn(self, session: Session) -> Asking[None]:
         """Run the method, and leave its data with the session however it ends."""
         data = Triplet(session)
-        try:
+        with session.keeping(data.subspace):
             yield from self._iterate(session, data)
-        finally:
-            session.subspace = data.subspace()
 
     def _iterate(self, session: Session, data: Triplet) -> Asking[None]:
         raise NotImplementedError

@@ -7,7 +7,7 @@ A method is a generator. It yields requests through the session, as in
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias, TypeVar
@@ -138,6 +138,20 @@ class Session:
     def state_name(self, index: int) -> str:
         """Return a state's name for a message."""
         return self.state_names[index] if self.state_names else f"x[{index}]"
+
+    @contextmanager
+    def keeping(self, subspace: Callable[[], Subspace | None]) -> Iterator[None]:
+        """Keep a method's data however it ends, unless its learner has been abandoned.
+
+        The garbage collector closes such a learner at any moment. NumPy's linear algebra sets a
+        context variable, and in Python 3.11 doing so then can corrupt them all, or crash.
+        """
+        try:
+            yield
+        except (Exception, KeyboardInterrupt):
+            self.subspace = subspace()
+            raise
+        self.subspace = subspace()
 
     @contextmanager
     def counting_checks(self, forgiving: bool = False) -> Iterator[None]:
