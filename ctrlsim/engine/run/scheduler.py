@@ -154,6 +154,7 @@ class Scheduler:
         ]
         self._period = min(program.clocks.periods, default=0) / program.clocks.per_second
         self._ticks: Callable[..., Any] | None = None
+        self._uncounted = 0
         if old:
             self.watch.adopt(old.watch)
             self.flow.t = old.t
@@ -226,16 +227,18 @@ class Scheduler:
                 return False
             self._ticks = compile_ticks(flow)
         above, below = latest.as_integer_ratio()
-        most = int(min(self._batch, TICKS_A_STEP * max(flow.pause_at - flow.work, 1)))
-        last = min(
-            above * clocks.per_second // below, min(clocks.coming) + most * min(clocks.periods)
-        )
+        # Work is counted in the clocks' unit, so that the batches' sizes do not matter.
+        first, step = min(clocks.coming), TICKS_A_STEP * min(clocks.periods)
+        ahead = step * max(flow.pause_at - flow.work, 1) - self._uncounted - 1
+        most = int(min(self._batch * min(clocks.periods), ahead))
+        last = min(above * clocks.per_second // below, first + most)
         began, before = monotonic(), flow.t
         self.in_instant = True
         flow.t, flow.X = self._ticks(flow.t, flow.X, last, flow.gap)
         if flow.t > before:
             self._logged = flow.t
-            flow.work += int((flow.t - before) / (TICKS_A_STEP * period) + 0.01)
+            work, self._uncounted = divmod(self._uncounted + min(clocks.coming) - first, step)
+            flow.work += work
             if monotonic() - began < 0.02:
                 self._batch = min(4 * self._batch, 2**14)
             self._finish_tick()

@@ -1,6 +1,7 @@
 """Machine code gives what Python gives."""
 
 import importlib.util
+import itertools
 import math
 from pathlib import Path
 from types import SimpleNamespace
@@ -160,3 +161,17 @@ def test_parameters_in_a_namespace_are_traced_and_followed():
     result = run.run(2)
     assert result.backend == ("native", "", {})
     assert result["out"][-1] == pytest.approx(3)
+
+
+def test_a_slow_machine_moves_to_machine_code_at_the_same_times(monkeypatch):
+    def entries(seconds_a_batch):
+        times, advance, clock = [], Native.advance, itertools.count(0, seconds_a_batch)
+        with monkeypatch.context() as patch:
+            patch.setattr("ctrlsim.engine.run.scheduler.monotonic", lambda: next(clock))
+            patch.setattr(Native, "advance", lambda *a: times.append(a[0].flow.t) or advance(*a))
+            run = cs.Simulation(series(b.Sine(), b.Sampler(1.7e-3), b.Sampler(1e-3), b.LowPass(2)))
+            for end in range(1, 41):
+                run.run(end)
+        return times
+
+    assert entries(0) == entries(1) != []
