@@ -156,24 +156,15 @@ class Native:
                 return lambda: _like(var.get(namespace), memory[at].tolist())
             return lambda: var.get(namespace)
 
-        def writer(var: Var) -> Callable[[object], None]:
-            at = np.array(places(var))
-            first, size = int(at[0]), at.size
-            if size > 1:
-                return lambda value: memory.__setitem__(at, vector(value, size))
-            return lambda value: memory.__setitem__(first, number(value))
-
+        # `Call.values` would do, but these calls are nearly all the time of such a run.
         readers = [reader(position, var) for position, var in enumerate(call.args)]
-        writers = [writer(var) for var in call.outs]
+        outs = [np.array(places(var)) for var in call.outs]
 
         def evaluate() -> None:
             try:
                 answer = call.fn(*[read() for read in readers])
-                if len(writers) == 1:
-                    writers[0](answer)
-                    return
-                for write, value in zip(writers, answer if writers else [answer], strict=True):
-                    write(value)
+                for at, value in zip(outs, answer if outs[1:] else [answer], strict=True):
+                    memory[at] = vector(value, at.size) if at.size > 1 else number(value)
             except BaseException as error:  # Python meets it again, and says where.
                 self._interrupt = self._interrupt if isinstance(error, Exception) else error
                 memory[machine.places["failed"]] = 1.0
